@@ -1,0 +1,9 @@
+//go:build !faults
+
+// Package fault names the steps of each protocol, so that a test can kill or
+// stop a process right after any one of them. Without the build tag "faults"
+// the names compile to nothing.
+package fault
+
+// Point marks that the named step has just been taken.
+func Point(string) {}

@@ -1,0 +1,40 @@
+//go:build faults
+
+package fault
+
+import (
+	"runtime"
+	"sync/atomic"
+
+	"golang.org/x/sys/unix"
+)
+
+type trap struct {
+	name    string
+	signal  unix.Signal
+	reached func()
+	skip    atomic.Int64
+}
+
+var armed atomic.Pointer[trap]
+
+// Arm makes this process call reached and then send itself signal, once, when
+// it comes to the named point after passing it skip times.
+func Arm(name string, skip int, signal unix.Signal, reached func()) {
+	t := &trap{name: name, signal: signal, reached: reached}
+	t.skip.Store(int64(skip))
+	armed.Store(t)
+}
+
+// Point marks that the named step has just been taken.
+func Point(name string) {
+	t := armed.Load()
+	if t == nil || t.name != name || t.skip.Add(-1) != -1 {
+		return
+	}
+	t.reached()
+	// A signal to this very thread takes effect before its next instruction.
+	runtime.LockOSThread()
+	defer runtime.UnlockOSThread()
+	_ = unix.Tgkill(unix.Getpid(), unix.Gettid(), t.signal)
+}

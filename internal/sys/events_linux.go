@@ -1,0 +1,98 @@
+package sys
+
+import (
+	"bytes"
+	"encoding/binary"
+	"os"
+
+	"golang.org/x/sys/unix"
+)
+
+// A Widows set reports the write ends of pipes that lose their last reader.
+type Widows struct {
+	fd   FD
+	file *os.File
+}
+
+// NewWidows returns an empty set.
+func NewWidows() (*Widows, error) {
+	fd, err := unix.EpollCreate1(unix.EPOLL_CLOEXEC)
+	if err != nil {
+		return nil, os.NewSyscallError("epoll_create", err)
+	}
+	if err := unix.SetNonblock(fd, true); err != nil {
+		Close(FD(fd))
+		return nil, os.NewSyscallError("fcntl", err)
+	}
+	return &Widows{FD(fd), FD(fd).File("epoll")}, nil
+}
+
+// Add has fd reported once, under key.
+func (w *Widows) Add(fd FD, key uint64) error {
+	event := unix.EpollEvent{Events: unix.EPOLLONESHOT, Fd: int32(key), Pad: int32(key >> 32)}
+	return os.NewSyscallError("epoll_ctl", unix.EpollCtl(int(w.fd), unix.EPOLL_CTL_ADD, int(fd), &event))
+}
+
+// Report calls widowed with each key in its time, until the set is closed. It
+// holds no thread while it waits.
+func (w *Widows) Report(widowed func(key uint64)) {
+	conn, err := w.file.SyscallConn()
+	if err != nil {
+		return
+	}
+	var events [32]unix.EpollEvent
+	_ = conn.Read(func(fd uintptr) bool {
+		for {
+			var n int
+			err := retry("epoll_wait", "", func() (err error) {
+				n, err = unix.EpollWait(int(fd), events[:], 0)
+				return err
+			})
+			if err != nil || n == 0 {
+				return false
+			}
+			for _, e := range events[:n] {
+				widowed(uint64(uint32(e.Fd)) | uint64(e.Pad)<<32)
+			}
+		}
+	})
+}
+
+// Close ends Report.
+func (w *Widows) Close() { _ = w.file.Close() }
+
+// Arrivals reports the entries that are renamed into one directory.
+type Arrivals struct{ file *os.File }
+
+// NewArrivals starts to watch the directory at path.
+func NewArrivals(path string) (*Arrivals, error) {
+	fd, err := unix.InotifyInit1(unix.IN_CLOEXEC | unix.IN_NONBLOCK)
+	if err != nil {
+		return nil, os.NewSyscallError("inotify_init", err)
+	}
+	if _, err := unix.InotifyAddWatch(fd, path, unix.IN_MOVED_TO); err != nil {
+		Close(FD(fd))
+		return nil, os.NewSyscallError("inotify_add_watch", err)
+	}
+	return &Arrivals{FD(fd).File("inotify")}, nil
+}
+
+// Report calls arrived with each name, or with "" when some may have been
+// missed, until Close.
+func (a *Arrivals) Report(arrived func(name string)) {
+	buf := make([]byte, 4096)
+	for {
+		n, err := a.file.Read(buf)
+		if err != nil {
+			return
+		}
+		for events := buf[:n]; len(events) >= unix.SizeofInotifyEvent; {
+			end := unix.SizeofInotifyEvent + int(binary.NativeEndian.Uint32(events[12:]))
+			arrived(string(bytes.TrimRight(events[unix.SizeofInotifyEvent:end], "\x00")))
+			events = events[end:]
+		}
+	}
+}
+
+// Close ends Report. The kernel takes some milliseconds over it.
+func (a *Arrivals) Close() { _ = a.file.Close() }

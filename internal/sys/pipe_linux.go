@@ -1,0 +1,102 @@
+package sys
+
+import (
+	"errors"
+	"os"
+	"unsafe"
+
+	"golang.org/x/sys/unix"
+)
+
+// PipeBuf is the most that a pipe takes in one indivisible write.
+const PipeBuf = 4096
+
+// Pipe makes a pipe.
+func Pipe() (r, w FD, err error) {
+	var fds [2]int
+	if err := unix.Pipe2(fds[:], unix.O_CLOEXEC|unix.O_NONBLOCK); err != nil {
+		return None, None, os.NewSyscallError("pipe", err)
+	}
+	return FD(fds[0]), FD(fds[1]), nil
+}
+
+// LimitPipe makes sure that the pipe holds at most size bytes.
+func (fd FD) LimitPipe(size int) error {
+	n, err := unix.FcntlInt(uintptr(fd), unix.F_GETPIPE_SZ, 0)
+	if err == nil && n > size {
+		_, err = unix.FcntlInt(uintptr(fd), unix.F_SETPIPE_SZ, size)
+	}
+	return os.NewSyscallError("size pipe", err)
+}
+
+// TryRead reads what a non-blocking pipe holds, which may be nothing.
+func (fd FD) TryRead(p []byte) (int, error) { return fd.try(unix.SYS_READ, "read", p) }
+
+// TryWrite writes p, of at most PipeBuf bytes, to a non-blocking pipe. It
+// reports false, with nothing written, if the pipe is full.
+func (fd FD) TryWrite(p []byte) (bool, error) {
+	n, err := fd.try(unix.SYS_WRITE, "write", p)
+	return n > 0, err
+}
+
+// try does not tell the scheduler of the call, since the call cannot block.
+func (fd FD) try(trap uintptr, op string, p []byte) (int, error) {
+	for {
+		n, _, errno := unix.RawSyscall(trap, uintptr(fd), uintptr(unsafe.Pointer(unsafe.SliceData(p))), uintptr(len(p)))
+		switch errno {
+		case 0:
+			return int(n), nil
+		case unix.EAGAIN:
+			return 0, nil
+		case unix.EINTR:
+		default:
+			return 0, os.NewSyscallError(op, errno)
+		}
+	}
+}
+
+// NoReader reports whether err says that nobody has a pipe open for reading.
+func NoReader(err error) bool { return errors.Is(err, unix.EPIPE) || errors.Is(err, unix.ENXIO) }
+
+// Widowed reports whether the write end fd has lost its last reader.
+func (fd FD) Widowed() bool {
+	fds := [1]unix.PollFd{{Fd: int32(fd)}}
+	err := retry("poll", "", func() error {
+		_, err := unix.Poll(fds[:], 0)
+		return err
+	})
+	return err == nil && fds[0].Revents&unix.POLLERR != 0
+}
+
+// AwaitWidowed waits until the write end f has lost its last reader, and
+// reports false if f is closed first.
+func AwaitWidowed(f *os.File) bool {
+	conn, err := f.SyscallConn()
+	return err == nil && conn.Write(func(fd uintptr) bool { return FD(fd).Widowed() }) == nil
+}
+
+// WriteQuietly is f.Write, except that a broken pipe on standard output is an
+// error and not the end of the process.
+func WriteQuietly(f *os.File, p []byte) (written int, err error) {
+	conn, err := f.SyscallConn()
+	if err != nil {
+		return 0, err
+	}
+	waitErr := conn.Write(func(fd uintptr) bool {
+		for written < len(p) && err == nil {
+			n, errno := unix.Write(int(fd), p[written:])
+			written += max(n, 0)
+			if errors.Is(errno, unix.EAGAIN) {
+				return false
+			}
+			if !errors.Is(errno, unix.EINTR) {
+				err = os.NewSyscallError("write", errno)
+			}
+		}
+		return true
+	})
+	if waitErr != nil {
+		return written, waitErr
+	}
+	return written, err
+}

@@ -1,0 +1,49 @@
+package link
+
+import (
+	"os"
+	"os/exec"
+
+	"github.com/pipepost/pipepost/internal/errs"
+	"github.com/pipepost/pipepost/internal/handoff"
+)
+
+// A Handle is what a child can inherit: a [*Link], which moves to it; any
+// object of package sync, which it shares; or a right to a mailbox.
+type Handle interface {
+	handoff.Handle
+}
+
+// Handles are the things to give a child, by the keys it will ask for them with.
+type Handles map[string]Handle
+
+// Self returns a command that runs this program again with the given
+// arguments, on the same standard output and standard error.
+func Self(args ...string) *exec.Cmd {
+	path, err := os.Executable()
+	if err == nil {
+		_, err = os.Stat(path)
+	}
+	if err != nil {
+		path = "/proc/self/exe" // works even when the file was deleted
+	}
+	cmd := exec.Command(path, args...)
+	cmd.Stdout, cmd.Stderr = os.Stdout, os.Stderr
+	return cmd
+}
+
+// Start is cmd.Start for a child that inherits the handles. The command's own
+// Env and ExtraFiles are kept. On error nothing has moved.
+//
+// The child has its rights from the moment Start returns, so the parent may
+// exit at once, and a child that dies before it asks for them counts as having
+// died with them. Behind a wrapper such as "sh -c", the child's death is seen
+// when the wrapper has ended too.
+func Start(cmd *exec.Cmd, handles Handles) error {
+	return errs.Op("start child", "", handoff.Start(cmd, handles))
+}
+
+// ParentDone returns a channel that is closed when the process that started
+// this one with [Start] ends, however it ends. In any other process the channel
+// is never closed.
+func ParentDone() <-chan struct{} { return handoff.ParentDone() }
