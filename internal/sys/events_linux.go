@@ -3,6 +3,7 @@ package sys
 import (
 	"bytes"
 	"encoding/binary"
+	"errors"
 	"os"
 
 	"golang.org/x/sys/unix"
@@ -33,29 +34,32 @@ func (w *Widows) Add(fd FD, key uint64) error {
 	return os.NewSyscallError("epoll_ctl", unix.EpollCtl(int(w.fd), unix.EPOLL_CTL_ADD, int(fd), &event))
 }
 
-// Report calls widowed with each key in its time, until the set is closed. It
-// holds no thread while it waits.
-func (w *Widows) Report(widowed func(key uint64)) {
-	conn, err := w.file.SyscallConn()
-	if err != nil {
-		return
-	}
-	var events [32]unix.EpollEvent
-	_ = conn.Read(func(fd uintptr) bool {
-		for {
-			var n int
-			err := retry("epoll_wait", "", func() (err error) {
-				n, err = unix.EpollWait(int(fd), events[:], 0)
-				return err
-			})
-			if err != nil || n == 0 {
-				return false
-			}
-			for _, e := range events[:n] {
-				widowed(uint64(uint32(e.Fd)) | uint64(e.Pad)<<32)
-			}
+// Drain calls widowed with each key that is due. It does not wait.
+func (w *Widows) Drain(widowed func(key uint64)) {
+	var events [16]unix.EpollEvent
+	for {
+		n, err := unix.EpollWait(int(w.fd), events[:], 0)
+		if errors.Is(err, unix.EINTR) {
+			continue
 		}
-	})
+		if n <= 0 {
+			return
+		}
+		for _, e := range events[:n] {
+			widowed(uint64(uint32(e.Fd)) | uint64(e.Pad)<<32)
+		}
+	}
+}
+
+// Report calls due, which must drain the set, whenever a key may be due, until
+// Close. It holds no thread while it waits.
+func (w *Widows) Report(due func()) {
+	if conn, err := w.file.SyscallConn(); err == nil {
+		_ = conn.Read(func(uintptr) bool {
+			due()
+			return false
+		})
+	}
 }
 
 // Close ends Report.

@@ -1,0 +1,117 @@
+package control
+
+import (
+	"sync/atomic"
+
+	"github.com/pipepost/pipepost/internal/errs"
+	"github.com/pipepost/pipepost/internal/fault"
+	"github.com/pipepost/pipepost/internal/peer"
+)
+
+// Invariants:
+//   - An Owned object is gone once no live slot has the role Owner, and the
+//     first to see that marks it so. Gone is for good.
+//   - A new owner is marked, and the life word changed, while an old owner is
+//     still alive. The mark of gone is a compare-and-swap against the life word
+//     as it was before the search, so a search that missed the new owner fails.
+//   - A death between the mark and the removal of the name leaves an object that
+//     the next opener or sweep removes.
+
+// Owns reports whether this handle is an owner.
+func (h *Handle) Owns() bool { return h.Role(h.Ref)&Owner != 0 }
+
+func (b *Block) ownersChanged() {
+	b.header.life.Add(ownerChange)
+	fault.Point("owner.changed")
+}
+
+// liveOwner returns an owner that is alive, or else marks the object gone.
+func (b *Block) liveOwner(alive func(Ref) bool) (Ref, bool) {
+	for {
+		life := b.Life()
+		if life&goneMask != 0 {
+			return 0, false
+		}
+		for r := range b.Refs {
+			if b.Role(r)&Owner != 0 && alive(r) {
+				return r, true
+			}
+		}
+		b.header.life.CompareAndSwap(life, life|goneMark)
+		fault.Point("owner.none")
+	}
+}
+
+// LiveOwner returns an owner that is alive. If there is none, it ends the object.
+func (h *Handle) LiveOwner() (Ref, error) {
+	if h.Gone() {
+		return 0, errs.Gone
+	}
+	r, ok := h.liveOwner(h.Alive)
+	if !ok {
+		_ = h.End() // whoever may remove the name will do it in a sweep
+		return 0, errs.Gone
+	}
+	return r, nil
+}
+
+// End marks the object gone, tells its waiters, and frees its name.
+func (h *Handle) End() error {
+	h.header.life.Or(goneMark)
+	fault.Point("object.ended")
+	h.WakeAll()
+	if h.Name == "" {
+		return nil
+	}
+	_, err := reclaim(h.Bell.Root, h.Name)
+	return err
+}
+
+// Disown takes r's ownership away, and reports whether it had any.
+func (h *Handle) Disown(r Ref) bool {
+	if !h.SwapRole(r, Owner, 0) {
+		return false
+	}
+	fault.Point("owner.disowned")
+	h.ownersChanged()
+	h.WakeAll()
+	return true
+}
+
+// An OwnerWatch tells a handle cheaply that its object still has an owner.
+type OwnerWatch struct{ last atomic.Pointer[sighting] }
+
+type sighting struct {
+	life    uint64
+	owner   Ref
+	contact *peer.Contact
+}
+
+// Check returns an owner that was alive a few milliseconds ago, or 0 if the
+// object needs none. While nothing changes it makes no system call.
+func (w *OwnerWatch) Check(h *Handle) (Ref, error) {
+	if s := w.last.Load(); s != nil && s.life == h.Life() && s.contact.Current() && (s.owner == 0 || h.Attached(s.owner)) {
+		return s.owner, nil
+	}
+	for {
+		s := sighting{life: h.Life()}
+		id := h.Bell.ID
+		var err error
+		if h.Has(Owned) {
+			s.owner, err = h.LiveOwner()
+			id = h.Peer(s.owner)
+		} else if s.life&goneMask != 0 {
+			err = errs.Gone
+		}
+		if err == nil {
+			s.contact, err = h.Bell.Contact(id)
+		}
+		if err != nil {
+			return 0, err
+		}
+		if s.contact != nil {
+			w.last.Store(&s)
+			return s.owner, nil
+		}
+	}
+}

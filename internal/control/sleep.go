@@ -1,0 +1,128 @@
+package control
+
+import (
+	"context"
+	"slices"
+	"sync"
+
+	"github.com/pipepost/pipepost/internal/errs"
+	"github.com/pipepost/pipepost/internal/fault"
+	"github.com/pipepost/pipepost/internal/peer"
+	"github.com/pipepost/pipepost/internal/sys"
+)
+
+// Wait ends a round. It returns when something that the waiter depends on may
+// have changed; the next Look reports cancellation and Close.
+func (w *Waiter) Wait(ctx context.Context) error { return WaitAny(ctx, w) }
+
+// WaitAny is Wait for several waiters, on any objects, at once.
+func WaitAny(ctx context.Context, ws ...*Waiter) error {
+	lead := ws[0]
+	if ctx == Instantly {
+		return errs.Busy
+	}
+	if ctx == Briefly {
+		if now := sys.Now(); lead.giveUp == 0 {
+			lead.giveUp = now + Patience
+		} else if now > lead.giveUp && lead.Joined() && lead.slept {
+			return errs.Busy
+		}
+	}
+	if spin(ws) {
+		return nil
+	}
+	joined := true
+	for _, w := range ws {
+		if !w.Joined() {
+			if err := w.Join(Usual); err != nil {
+				return err
+			}
+			joined = false
+		}
+	}
+	if !joined {
+		return nil // its place, and whom to watch, are found by the next look
+	}
+	if ctx == Briefly {
+		var cancel context.CancelFunc
+		ctx, cancel = context.WithTimeout(context.Background(), lead.giveUp-sys.Now())
+		defer cancel()
+	}
+	return sleep(ctx, ws)
+}
+
+// A bed is the sleeper that stands for some waiters at one bell.
+type bed struct {
+	bell    *peer.Bell
+	sleeper *peer.Sleeper
+}
+
+func sleep(ctx context.Context, ws []*Waiter) error {
+	beds := make([]bed, 0, 2)
+	defer func() {
+		for _, w := range ws {
+			w.entry.alarm.Store(0)
+		}
+		for _, b := range beds {
+			b.sleeper.Release()
+		}
+	}()
+	for _, w := range ws {
+		i := slices.IndexFunc(beds, func(b bed) bool { return b.bell == w.h.Bell })
+		if i < 0 {
+			i, beds = len(beds), append(beds, bed{w.h.Bell, w.h.Bell.NewSleeper()})
+		}
+		if ok, err := w.arm(beds[i].sleeper); !ok {
+			return err
+		}
+	}
+	if len(beds) == 1 {
+		beds[0].sleeper.Sleep(ctx)
+	} else {
+		sleepInAll(ctx, beds)
+	}
+	ws[0].spun, ws[0].spinUntil, ws[0].slept = false, 0, true
+	return nil
+}
+
+// sleepInAll needs a goroutine for each bell, since one can read only one.
+func sleepInAll(ctx context.Context, beds []bed) {
+	ctx, cancel := context.WithCancel(ctx)
+	defer cancel()
+	var all sync.WaitGroup
+	for _, b := range beds {
+		all.Go(func() {
+			b.sleeper.Sleep(ctx)
+			cancel()
+		})
+	}
+	all.Wait()
+}
+
+// arm ties the waiter to a sleeper. It reports false if a handle that the
+// waiter watches has ended already.
+func (w *Waiter) arm(s *peer.Sleeper) (ok bool, err error) {
+	h := w.h
+	s.Depend(w.stamps[:w.nstamps]...)
+	for _, refs := range [][]Ref{w.refs[:w.nrefs], w.more} {
+		for _, r := range refs {
+			id := h.Peer(r)
+			if id == 0 {
+				return false, nil
+			}
+			if alive, err := s.Watch(id); err != nil {
+				return false, err
+			} else if !alive {
+				h.free(r)
+				return false, nil
+			}
+			s.Depend(peer.Stamp{Word: &h.slot(r).word, Seen: r.tag() | id})
+		}
+	}
+	w.entry.alarm.Store(uint64(s.Number)<<peer.IDBits | h.Bell.ID)
+	if w.turn && w.list.ordered() {
+		h.line(w.list).armed.Store(1)
+	}
+	fault.Point("record.armed")
+	return true, nil
+}

@@ -1,0 +1,82 @@
+package control
+
+import (
+	"runtime"
+	"slices"
+	"sync/atomic"
+	"time"
+
+	"github.com/pipepost/pipepost/internal/peer"
+	"github.com/pipepost/pipepost/internal/sys"
+)
+
+const (
+	spinTime = 50 * time.Microsecond // about what a sleep and a wake cost
+	busyTime = 3 * time.Microsecond  // after which the other side may need this CPU
+
+	// After so many failed spins in a row, only one wait in spinRetry spins.
+	spinMisses = 4
+	spinRetry  = 16
+)
+
+var (
+	oneCPU = runtime.NumCPU() == 1
+	// yielding is held by the one goroutine that may spin past busyTime.
+	yielding atomic.Bool
+)
+
+// spin watches the waiters' words for a short while, and reports whether one
+// changed. The first waiter keeps the account for all.
+func spin(ws []*Waiter) bool {
+	lead := ws[0]
+	if lead.spun || slices.ContainsFunc(ws, func(w *Waiter) bool { return !w.turn }) {
+		return false
+	}
+	misses := &lead.h.misses[lead.list]
+	if n := misses.Load(); n < spinMisses || n%spinRetry == 0 {
+		now := sys.Now()
+		if lead.spinUntil == 0 {
+			lead.spinUntil = now + spinTime
+		}
+		if watch(ws, now, lead.spinUntil) {
+			if n != 0 {
+				misses.Store(0)
+			}
+			return true
+		}
+	}
+	misses.Add(1)
+	lead.spun = true
+	return false
+}
+
+func watch(ws []*Waiter, now, until time.Duration) bool {
+	for busyUntil := until - spinTime + busyTime; now < busyUntil && !oneCPU; now = sys.Now() {
+		if changed(ws) {
+			return true
+		}
+	}
+	if now >= until || !yielding.CompareAndSwap(false, true) {
+		return false
+	}
+	defer yielding.Store(false)
+	for ; now < until; now = sys.Now() {
+		if oneCPU {
+			runtime.Gosched() // the other side may be a goroutine
+		}
+		sys.Yield()
+		if changed(ws) {
+			return true
+		}
+	}
+	return false
+}
+
+func changed(ws []*Waiter) bool {
+	for _, w := range ws {
+		if peer.Changed(w.stamps[:w.nstamps]) {
+			return true
+		}
+	}
+	return false
+}

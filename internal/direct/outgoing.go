@@ -1,0 +1,134 @@
+package direct
+
+import (
+	"context"
+	"errors"
+	"io/fs"
+	"maps"
+
+	"github.com/pipepost/pipepost/internal/control"
+	"github.com/pipepost/pipepost/internal/errs"
+	"github.com/pipepost/pipepost/internal/fault"
+	"github.com/pipepost/pipepost/internal/names"
+	"github.com/pipepost/pipepost/internal/queue"
+)
+
+// Use calls send with the link to the named process. If that process has ended
+// and another has its name, send is called again with a link to that one.
+func (n *Node) Use(ctx context.Context, to string, send func(*queue.Queue) error) error {
+	for {
+		q, err := n.linkTo(ctx, to)
+		if err != nil {
+			return err
+		}
+		err = send(q)
+		if !errors.Is(err, errs.Gone) && (!errors.Is(err, fs.ErrClosed) || n.closing.Err() != nil) {
+			return err
+		}
+		if err := n.Enter(); err != nil {
+			return err
+		}
+		n.mu.Lock()
+		n.dropEnded()
+		n.mu.Unlock()
+		n.Exit()
+	}
+}
+
+func (n *Node) linkTo(ctx context.Context, to string) (q *queue.Queue, err error) {
+	n.mu.Lock()
+	q = n.outgoing[to]
+	n.mu.Unlock()
+	if q != nil {
+		return q, nil
+	}
+	if err := names.Check(to); err != nil {
+		return nil, err
+	}
+	if err := n.Enter(); err != nil {
+		return nil, err
+	}
+	defer n.Exit()
+	ctx, cancel := context.WithCancel(ctx)
+	defer cancel()
+	defer context.AfterFunc(n.closing, cancel)()
+	err = n.Bell.Root.Await(ctx, to, func() (err error) {
+		q, err = n.connect(to)
+		return err
+	})
+	if err != nil && n.closing.Err() != nil {
+		err = fs.ErrClosed
+	}
+	return q, err
+}
+
+func (n *Node) connect(to string) (*queue.Queue, error) {
+	n.mu.Lock()
+	defer n.mu.Unlock()
+	if q := n.outgoing[to]; q != nil {
+		return q, nil
+	}
+	n.dropEnded()
+	target, err := control.Open(n.Bell, to, control.Process)
+	if errors.Is(err, fs.ErrNotExist) {
+		_ = n.adopt() // only to learn whether that process has written to this one
+		if n.met[to] {
+			err = errs.Gone
+		}
+	}
+	if err != nil {
+		return nil, err
+	}
+	defer target.Close()
+	n.met[to] = true
+	q, err := n.makeLink(target)
+	if err == nil {
+		n.outgoing[to] = q
+	}
+	return q, err
+}
+
+func (n *Node) makeLink(target *control.Handle) (*queue.Queue, error) {
+	owner, err := target.LiveOwner()
+	if err != nil {
+		return nil, err
+	}
+	receiver := target.Peer(owner)
+	if receiver == 0 {
+		return nil, errs.Gone
+	}
+	s := target.Settings
+	s.Kind, s.Flags = control.Mailbox, s.Flags&^control.LinksHavePipes|control.HasData
+	if target.Has(control.LinksHavePipes) {
+		s.Flags |= control.HasPipe
+	}
+	copy(s.Label[:], n.Name)
+	h, err := control.Create(n.Bell, names.Link(target.ID, target.State().Add(1)), s, func(h *control.Handle) error {
+		if err := h.ReserveOwner(receiver); err != nil {
+			return err
+		}
+		return queue.Format(h)
+	})
+	if err != nil {
+		return nil, err
+	}
+	fault.Point("link.made")
+	target.State().Add(1)
+	fault.Point("link.announced")
+	target.WakeAll()
+	if target.Gone() {
+		_ = h.End()
+	}
+	return queue.New(h)
+}
+
+// dropEnded closes the links to processes that have ended. The caller holds mu.
+func (n *Node) dropEnded() {
+	maps.DeleteFunc(n.outgoing, func(_ string, q *queue.Queue) bool {
+		ended := q.Ended()
+		if ended {
+			q.Close()
+		}
+		return ended
+	})
+}

@@ -1,0 +1,124 @@
+package names
+
+import (
+	"errors"
+	"fmt"
+	"io/fs"
+	"math/rand/v2"
+	"slices"
+	"strings"
+
+	"github.com/pipepost/pipepost/internal/fault"
+	"github.com/pipepost/pipepost/internal/sys"
+)
+
+// The files that an object or a draft may hold. No other is ever removed.
+const (
+	ControlFile = "control"
+	DataFile    = "data"
+	PipeFile    = "pipe"
+	ReturnFile  = "return"
+)
+
+var objectFiles = []string{DataFile, PipeFile, ReturnFile, ControlFile}
+
+// OnlyObjectFiles reports whether dir holds nothing that Clear would leave.
+func OnlyObjectFiles(dir sys.FD) bool {
+	files, err := dir.List()
+	return err == nil && !slices.ContainsFunc(files, func(f string) bool { return !slices.Contains(objectFiles, f) })
+}
+
+// Clear removes the subdirectory name, which the caller has open as dir.
+func (r Root) Clear(name string, dir sys.FD) error {
+	for _, file := range objectFiles {
+		if err := dir.Unlink(file); err != nil && !errors.Is(err, fs.ErrNotExist) {
+			return err
+		}
+		fault.Point("names.unlinked")
+	}
+	err := r.FD.Rmdir(name)
+	if errors.Is(err, fs.ErrExist) {
+		if left, _ := dir.List(); len(left) == 0 {
+			return nil // a later object has the name already
+		}
+	}
+	if errors.Is(err, fs.ErrNotExist) {
+		return nil
+	}
+	return err
+}
+
+// A Draft is a directory that a process is still filling.
+type Draft struct {
+	Name string
+	FD   sys.FD
+	root Root
+	perm fs.FileMode
+}
+
+const draftFormat = ".draft-%010x-%016x"
+
+// NewDraft makes a draft, which may be reclaimed once its author is dead.
+func (r Root) NewDraft(author uint64, perm fs.FileMode) (*Draft, error) {
+	name := fmt.Sprintf(draftFormat, author, rand.Uint64())
+	if err := r.FD.Mkdir(name); err != nil {
+		return nil, err
+	}
+	fault.Point("names.drafted")
+	fd, err := r.FD.OpenDir(name)
+	if err != nil {
+		_ = r.FD.Rmdir(name)
+		return nil, err
+	}
+	return &Draft{name, fd, r, perm}, nil
+}
+
+// DraftAuthor returns the author of the draft with this name, if it is one.
+func DraftAuthor(name string) (author uint64, ok bool) {
+	var random uint64
+	_, err := fmt.Sscanf(name, ".draft-%x-%x", &author, &random)
+	return author, err == nil && name == fmt.Sprintf(draftFormat, author, random)
+}
+
+// Share gives the draft its permissions. It comes after the files are made,
+// because it clears the set-group-id bit through which they get their group.
+func (d *Draft) Share() error { return d.FD.Chmod(searchable(d.perm)) }
+
+// Publish gives the draft its name, or fs.ErrExist if an object has it.
+func (d *Draft) Publish(name string) error {
+	err := d.Share()
+	if err == nil {
+		err = d.root.FD.Rename(d.Name, name)
+	}
+	if err == nil {
+		d.Name = ""
+		fault.Point("names.published")
+	}
+	if sys.NotDirectory(err) {
+		return fs.ErrExist
+	}
+	return err
+}
+
+// Close removes the draft, unless it was published.
+func (d *Draft) Close() {
+	if d.Name != "" {
+		_ = d.root.Clear(d.Name, d.FD)
+	}
+	sys.Close(d.FD)
+}
+
+// LinkPrefix begins the name of each mailbox that joins two named processes.
+const LinkPrefix = ".link-"
+
+// Link returns the name of the nth link to the process whose object has this id.
+func Link(process, n uint64) string { return fmt.Sprintf("%s%016x-%016x", LinkPrefix, process, n) }
+
+// Links lists the links to the process whose object has this id, oldest first.
+func (r Root) Links(process uint64) ([]string, error) {
+	entries, err := r.FD.List()
+	prefix := fmt.Sprintf("%s%016x-", LinkPrefix, process)
+	entries = slices.DeleteFunc(entries, func(name string) bool { return !strings.HasPrefix(name, prefix) })
+	slices.Sort(entries)
+	return entries, err
+}

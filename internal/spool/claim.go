@@ -1,0 +1,198 @@
+package spool
+
+import (
+	"github.com/pipepost/pipepost/internal/control"
+	"github.com/pipepost/pipepost/internal/errs"
+	"github.com/pipepost/pipepost/internal/fault"
+	"github.com/pipepost/pipepost/internal/sys"
+)
+
+const (
+	// probes bounds the search for a warm segment, so that a claim costs the
+	// same however long the backlog is.
+	probes = 64
+	// The segments below kept stay warm in an idle mailbox.
+	kept = firstSegment + 3
+)
+
+// expired reports whether a segment with this stamp is free, given the head of
+// the log as it was before the stamp was read.
+func (s *Spool) expired(seg Segment, stamp Stamp, head uint64) bool {
+	switch stamp.kind() {
+	case forLog:
+		return stamp < Log(head) && seg.row.pins.Load() == 0
+	case forReply:
+		return !s.users.CallOpen(uint64(stamp >> stampBits))
+	case busy:
+		return !s.h.Attached(control.Ref(stamp >> stampBits))
+	}
+	return true
+}
+
+func (s *Spool) restamp(seg Segment, old, stamp Stamp) bool {
+	return seg.row.stamp.CompareAndSwap(uint64(old), uint64(stamp))
+}
+
+func (s *Spool) busyStamp() Stamp { return Stamp(s.h.Ref)<<stampBits | busy }
+
+// Claim returns a segment that has the stamp and disk space.
+func (s *Spool) Claim(stamp Stamp) (Segment, error) {
+	seg, err := s.claim(stamp)
+	if err != nil {
+		// With the disk full, a warm segment is worth a long search.
+		head := s.users.Head()
+		for other := range s.segments(firstSegment) {
+			if old := other.stamp(); old.warm() && s.expired(other, old, head) && s.restamp(other, old, stamp) {
+				return other, nil
+			}
+		}
+	}
+	return seg, err
+}
+
+func (s Stamp) warm() bool { return s.kind() == forLog || s.kind() == forReply }
+
+func (s *Spool) claim(stamp Stamp) (Segment, error) {
+	head := s.users.Head()
+	reach := max(min(s.shared.reach.Load(), s.shared.length.Load()), firstSegment)
+	i := s.rover.Load()
+	for range min(reach-firstSegment, probes) {
+		if i++; i < firstSegment || i >= reach {
+			i = firstSegment
+		}
+		if seg, ok, err := s.take(i, stamp, head); ok || err != nil {
+			s.rover.Store(i)
+			return seg, err
+		}
+	}
+	s.rover.Store(i)
+	for i := reach; ; i++ {
+		if err := s.ensureRow(i); err != nil {
+			return Segment{}, err
+		}
+		seg, ok, err := s.take(i, stamp, head)
+		if ok {
+			s.shared.reach.Store(max(i+1, s.shared.reach.Load()))
+		}
+		if ok || err != nil {
+			return seg, err
+		}
+	}
+}
+
+func (s *Spool) ensureRow(i uint32) error {
+	if i < s.shared.length.Load() {
+		return nil
+	}
+	if i == maxSegments {
+		return errs.Because(errs.Quota, "the data file has its largest size")
+	}
+	if i%(pageSize/rowSize) == 0 {
+		if err := s.h.Data.Allocate(rowPage(i), pageSize); err != nil {
+			return err
+		}
+	}
+	s.shared.length.CompareAndSwap(i, i+1)
+	fault.Point("spool.lengthened")
+	return nil
+}
+
+func (s *Spool) take(i uint32, stamp Stamp, head uint64) (seg Segment, ok bool, err error) {
+	if i%groupSegments == 0 {
+		return seg, false, nil
+	}
+	if seg, err = s.Segment(i); err != nil {
+		return seg, false, err
+	}
+	old := seg.stamp()
+	if !s.expired(seg, old, head) {
+		return seg, false, nil
+	}
+	if old.warm() {
+		ok = s.restamp(seg, old, stamp)
+	} else if ok = s.restamp(seg, old, s.busyStamp()); ok {
+		fault.Point("spool.warming")
+		if err := s.h.Data.Allocate(offset(i), SegmentSize); err != nil {
+			s.cool([]Segment{seg})
+			return seg, false, err
+		}
+		sys.Populate(seg.Bytes[:])
+		seg.row.pins.Store(0)
+		seg.row.stamp.Store(uint64(stamp))
+	}
+	if ok && i >= kept {
+		s.shared.grown.Add(1)
+	}
+	fault.Point("spool.claimed")
+	return seg, ok, nil
+}
+
+// Untidy reports whether Trim may have something to give back.
+func (s *Spool) Untidy() bool { return s.shared.grown.Load() != s.shared.trimmed.Load() }
+
+// Warm returns about how many bytes the file has in use or kept for reuse.
+func (s *Spool) Warm() int64 { return offset(s.shared.reach.Load()) }
+
+// Trim gives back the space of free segments, but for a few.
+func (s *Spool) Trim() {
+	grown, head, inUse := s.shared.grown.Load(), s.users.Head(), 0
+	s.shared.reach.Store(kept)
+	s.drop(kept, func(seg Segment, stamp Stamp) bool {
+		if s.expired(seg, stamp, head) {
+			return true
+		}
+		inUse++
+		return false
+	})
+	if inUse <= 1 { // the end of the log is always somewhere
+		s.shared.trimmed.Store(grown)
+	}
+}
+
+// Retract gives back the segments claimed for the log beyond position tail. Only
+// the one sender who may append calls it.
+func (s *Spool) Retract(tail uint64) {
+	s.drop(firstSegment, func(_ Segment, stamp Stamp) bool { return stamp.kind() == forLog && stamp > Log(tail) })
+}
+
+// drop makes the chosen segments cold, with one system call for each run of them.
+func (s *Spool) drop(from uint32, choose func(Segment, Stamp) bool) {
+	var run []Segment
+	for seg := range s.segments(from) {
+		if stamp := seg.stamp(); stamp == cold || !choose(seg, stamp) || !s.restamp(seg, stamp, s.busyStamp()) {
+			continue
+		}
+		fault.Point("spool.cooling")
+		if len(run) > 0 && run[len(run)-1].Index+1 != seg.Index {
+			s.cool(run)
+			run = run[:0]
+		}
+		run = append(run, seg)
+	}
+	if len(run) > 0 {
+		s.cool(run)
+	}
+}
+
+func (s *Spool) cool(run []Segment) {
+	s.h.Data.Punch(offset(run[0].Index), int64(len(run))*SegmentSize)
+	fault.Point("spool.punched")
+	for _, seg := range run {
+		seg.row.stamp.Store(uint64(cold))
+	}
+}
+
+// Pin changes the count of loans that keep a segment of the log from reuse.
+// One receiver at a time may call it.
+func (seg Segment) Pin(delta int) {
+	seg.row.pins.Store(uint32(max(int(seg.row.pins.Load())+delta, 0)))
+}
+
+// SetPins replaces every such count.
+func (s *Spool) SetPins(pins map[uint32]uint32) {
+	for seg := range s.segments(firstSegment) {
+		if n := pins[seg.Index]; seg.row.pins.Load() != n {
+			seg.row.pins.Store(n)
+		}
+	}
+}

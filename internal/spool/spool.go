@@ -1,0 +1,240 @@
+// Package spool keeps a mailbox's data file: a mapped array of segments that
+// senders, receivers and repliers share with no lock between them.
+//
+// Invariants:
+//   - Each segment has a stamp that says what it was last claimed for. One
+//     compare-and-swap on the stamp claims it.
+//   - Nobody frees a segment. It is free when its stamp has run out: the log has
+//     been read past it and no loan pins it, or its call is over. So there is no
+//     free list for a death to damage, and nothing to leak.
+//   - A segment is given disk space before it gets a stamp of use, and loses it
+//     only under the stamp of a busy handle. If that handle dies, the segment
+//     counts as free and as having no space.
+//   - The file never shrinks, so no mapping of it can fault.
+package spool
+
+import (
+	"bytes"
+	"encoding/binary"
+	"iter"
+	"sync"
+	"sync/atomic"
+	"unsafe"
+
+	"github.com/pipepost/pipepost/internal/control"
+	"github.com/pipepost/pipepost/internal/errs"
+	"github.com/pipepost/pipepost/internal/sys"
+)
+
+// SegmentSize is the size of a segment.
+const SegmentSize = 32 << 10
+
+// AheadSize is the size of the area for reading a pipe ahead.
+const AheadSize = 2 * SegmentSize
+
+// The file is a run of groups, each mapped when first used. The first segment
+// of a group is its table. In group 0 the next two are the read-ahead area.
+const (
+	groupSegments = SegmentSize / rowSize
+	groupSize     = groupSegments * SegmentSize
+	rowSize       = 16
+	pageSize      = 4096
+	firstSegment  = 1 + AheadSize/SegmentSize
+	maxSegments   = 1 << 30
+)
+
+// signature takes the place of row 0.
+var signature = binary.LittleEndian.AppendUint32([]byte("pp-spool"), control.Version)
+
+// Shared is the spool's part of the control block.
+type Shared struct {
+	length  atomic.Uint32 // rows in the tables
+	reach   atomic.Uint32 // claims look below this first, where segments are warm
+	grown   atomic.Uint32 // counts the claims that Trim would undo
+	trimmed atomic.Uint32 // grown, as of the last complete Trim
+}
+
+type row struct {
+	stamp atomic.Uint64
+	next  atomic.Uint32
+	pins  atomic.Uint32
+}
+
+// A Stamp says what a segment is for.
+type Stamp uint64
+
+const (
+	cold Stamp = iota // no disk space
+	forLog
+	forReply
+	busy
+	stampBits = 2
+)
+
+// Log is the stamp of the segment that holds a position of the log.
+func Log(position uint64) Stamp { return Stamp(position/SegmentSize)<<stampBits | forLog }
+
+// Reply is the stamp of the segments that hold the reply to a call.
+func Reply(call uint64) Stamp { return Stamp(call)<<stampBits | forReply }
+
+func (s Stamp) kind() Stamp { return s & (1<<stampBits - 1) }
+
+// Users say which stamps have run out.
+type Users interface {
+	// Head returns a position before which the log has been read.
+	Head() uint64
+	// CallOpen reports whether a call's reply may still be written or read.
+	CallOpen(call uint64) bool
+}
+
+type group [groupSegments][SegmentSize]byte
+
+// A Spool is one handle's view of the file.
+type Spool struct {
+	h      *control.Handle
+	shared *Shared
+	users  Users
+
+	mu     sync.Mutex // held to map a group
+	groups atomic.Pointer[[]*group]
+	rover  atomic.Uint32 // where the last claim ended
+}
+
+// Format fills the empty data file of an object that is being made.
+func Format(h *control.Handle, shared *Shared) error {
+	if err := h.Data.Allocate(0, pageSize); err != nil {
+		return err
+	}
+	if h.Has(control.HasPipe) {
+		if err := h.Data.Allocate(SegmentSize, AheadSize); err != nil {
+			return err
+		}
+	}
+	shared.length.Store(firstSegment)
+	shared.reach.Store(firstSegment)
+	return h.Data.WriteAt(signature, 0)
+}
+
+// Open checks and maps the data file.
+func Open(h *control.Handle, shared *Shared, users Users) (*Spool, error) {
+	s := &Spool{h: h, shared: shared, users: users}
+	s.groups.Store(new([]*group))
+	if err := s.check(); err != nil {
+		s.Close()
+		return nil, err
+	}
+	return s, nil
+}
+
+func damaged(format string, args ...any) error {
+	return errs.Because(errs.Corrupt, "data file "+format, args...)
+}
+
+func (s *Spool) check() error {
+	length := s.shared.length.Load()
+	if length < firstSegment || length > maxSegments {
+		return damaged("is said to have %d segments", length)
+	}
+	if err := s.checkSize(rowPage(length-1) + pageSize); err != nil {
+		return err
+	}
+	g, err := s.group(0)
+	if err != nil {
+		return err
+	}
+	if !bytes.HasPrefix(g[0][:], signature) {
+		return damaged("has the wrong magic number or version")
+	}
+	for i := length - 1; i >= firstSegment; i-- {
+		if i%groupSegments == 0 {
+			continue
+		}
+		seg, err := s.Segment(i)
+		if err != nil {
+			return err
+		}
+		if kind := seg.stamp().kind(); kind == forLog || kind == forReply {
+			return s.checkSize(offset(i + 1))
+		}
+	}
+	return nil
+}
+
+func (s *Spool) checkSize(size int64) error {
+	info, err := s.h.Data.Stat()
+	if err == nil && info.Size < size {
+		err = damaged("is cut short")
+	}
+	return err
+}
+
+func offset(segment uint32) int64 { return int64(segment) * SegmentSize }
+
+func rowPage(segment uint32) int64 {
+	inGroup := segment % groupSegments
+	return offset(segment-inGroup) + int64(inGroup)*rowSize/pageSize*pageSize
+}
+
+func (s *Spool) group(n uint32) (*group, error) {
+	if groups := *s.groups.Load(); int(n) < len(groups) && groups[n] != nil {
+		return groups[n], nil
+	}
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	old := *s.groups.Load()
+	groups := make([]*group, max(len(old), int(n)+1))
+	if copy(groups, old); groups[n] == nil {
+		mem, err := s.h.Data.Map(int64(n)*groupSize, groupSize, sys.ReadWrite)
+		if err != nil {
+			return nil, err
+		}
+		groups[n] = (*group)(unsafe.Pointer(&mem[0]))
+		s.groups.Store(&groups)
+	}
+	return groups[n], nil
+}
+
+// Close unmaps the file.
+func (s *Spool) Close() {
+	for _, g := range *s.groups.Load() {
+		if g != nil {
+			sys.Unmap(unsafe.Slice(&g[0][0], groupSize))
+		}
+	}
+}
+
+// Ahead returns the read-ahead area, which has space if the mailbox has a pipe.
+func (s *Spool) Ahead() []byte { return unsafe.Slice(&(*s.groups.Load())[0][1][0], AheadSize) }
+
+// A Segment is a mapped segment and its row.
+type Segment struct {
+	Index uint32
+	Bytes *[SegmentSize]byte
+	row   *row
+}
+
+func (seg Segment) stamp() Stamp { return Stamp(seg.row.stamp.Load()) }
+
+// Segment returns segment i.
+func (s *Spool) Segment(i uint32) (Segment, error) {
+	if i < firstSegment || i%groupSegments == 0 || i >= s.shared.length.Load() {
+		return Segment{}, damaged("has no segment %d", i)
+	}
+	g, err := s.group(i / groupSegments)
+	if err != nil {
+		return Segment{}, err
+	}
+	inGroup := i % groupSegments
+	return Segment{i, &g[inGroup], (*row)(unsafe.Pointer(&g[0][inGroup*rowSize]))}, nil
+}
+
+// segments yields every segment from the given one on that can be mapped.
+func (s *Spool) segments(from uint32) iter.Seq[Segment] {
+	return func(yield func(Segment) bool) {
+		for i, length := from, s.shared.length.Load(); i < length; i++ {
+			if seg, err := s.Segment(i); err == nil && !yield(seg) {
+				return
+			}
+		}
+	}
+}

@@ -1,0 +1,162 @@
+package mailbox
+
+import (
+	"context"
+	"errors"
+	"sync"
+	"time"
+
+	"github.com/pipepost/pipepost/internal/codec"
+	"github.com/pipepost/pipepost/internal/control"
+	"github.com/pipepost/pipepost/internal/errs"
+	"github.com/pipepost/pipepost/internal/queue"
+)
+
+// A Sender says where a message came from.
+type Sender struct {
+	Name string // set under direct addressing
+	PID  int    // as the sender saw it; for people, not for signals
+}
+
+// A Delivery is a message on loan. Settle it once, with Reply, Fail, Ack or
+// Requeue; a second try gives fs.ErrInvalid.
+type Delivery[T any] struct {
+	Value   T
+	From    Sender
+	Attempt int // 1 the first time
+
+	q       *queue.Queue
+	receipt queue.Receipt
+
+	mu      sync.Mutex
+	settled bool
+	parent  context.Context
+	ctx     context.Context // made when first asked for, since it may need a goroutine
+	cancel  context.CancelFunc
+}
+
+// Accept is [Mailbox.Receive] that takes the message on loan. If this handle is
+// closed, or its process dies, before the delivery is settled, a plain message
+// returns to the front of the mailbox, even a full or sealed one, and a call
+// fails with [ErrPeerDied].
+//
+// A loan frees its place. Loans that return keep their order among themselves,
+// and a sealed mailbox gives io.EOF only when none is open.
+func (m *Mailbox[T]) Accept(ctx context.Context) (*Delivery[T], error) {
+	d := newDelivery[T]()
+	err := m.q.Receive(ctx, &d.receipt)
+	if err == nil {
+		err = d.fill(m.q, "")
+	}
+	if err != nil {
+		return nil, errs.Op("accept from", m.q.Name, err)
+	}
+	return d, nil
+}
+
+// TryAccept is Accept, but gives [ErrEmpty] rather than wait.
+func (m *Mailbox[T]) TryAccept() (*Delivery[T], error) { return m.Accept(control.Briefly) }
+
+func newDelivery[T any]() *Delivery[T] {
+	return &Delivery[T]{receipt: queue.Receipt{Borrow: true}, parent: context.Background()}
+}
+
+func (d *Delivery[T]) fill(q *queue.Queue, from string) (err error) {
+	d.q, d.From, d.Attempt = q, Sender{from, d.receipt.PID}, d.receipt.Attempt
+	d.Value, err = decode[T](&d.receipt)
+	if d.receipt.Data = nil; err != nil {
+		_ = d.Fail(err) // the error that matters is the first
+	}
+	return err
+}
+
+// Context returns a context that ends when the delivery is settled, and for a
+// call also when the caller gives up or dies, or this handle is closed. It has
+// the caller's deadline.
+func (d *Delivery[T]) Context() context.Context { return deliveryContext[T]{d} }
+
+type deliveryContext[T any] struct{ d *Delivery[T] }
+
+func (c deliveryContext[T]) Done() <-chan struct{} { return c.d.watch().Done() }
+func (c deliveryContext[T]) Err() error            { return c.d.watch().Err() }
+func (c deliveryContext[T]) Value(key any) any     { return c.d.watch().Value(key) }
+
+// Deadline only reports the caller's. A timer here could fire before the
+// caller's own, and turn its timeout into a remote error.
+func (c deliveryContext[T]) Deadline() (time.Time, bool) {
+	ours, limited := c.d.parent.Deadline()
+	if theirs, ok := c.d.receipt.Call.Deadline(); ok && (!limited || theirs.Before(ours)) {
+		return theirs, true
+	}
+	return ours, limited
+}
+
+func (d *Delivery[T]) watch() context.Context {
+	d.mu.Lock()
+	defer d.mu.Unlock()
+	if d.ctx != nil {
+		return d.ctx
+	}
+	d.ctx, d.cancel = context.WithCancel(d.parent)
+	if d.settled || d.receipt.IsCall() && !d.q.CallerWaits(d.receipt.Call) {
+		d.cancel()
+	} else if d.receipt.IsCall() {
+		go func() {
+			d.q.AwaitCaller(d.ctx, d.receipt.Call)
+			d.cancel()
+		}()
+	}
+	return d.ctx
+}
+
+// settle ends the loan of a plain message, or else answers the call.
+func (d *Delivery[T]) settle(op string, done bool, answer func(queue.Call) error) (err error) {
+	d.mu.Lock()
+	again, cancel := d.settled, d.cancel
+	d.settled = true
+	d.mu.Unlock()
+	switch {
+	case again:
+		err = errs.Invalid("the delivery was settled already")
+	case d.receipt.IsCall():
+		err = answer(d.receipt.Call)
+	default:
+		err = d.q.Settle(d.receipt.Loan, done)
+	}
+	if cancel != nil {
+		cancel()
+	}
+	return errs.Op(op, d.q.Name, err)
+}
+
+// Reply answers a call with v, and never waits for the caller. If the caller has
+// gone, v reaches nobody and that is no error. If v is too large or cannot be
+// encoded, both sides get an error. For a plain message Reply is Ack.
+func (d *Delivery[T]) Reply(v any) error {
+	return d.settle("reply on", true, func(call queue.Call) error {
+		var scratch codec.Scratch
+		defer scratch.Release()
+		reply, err := codec.Encode(&scratch, v, int(d.q.MaxSize))
+		if err != nil {
+			_ = d.q.Fail(call, queue.Failure{Text: "cannot send the reply: " + err.Error(), TooLarge: errors.Is(err, ErrTooLarge)})
+			return err
+		}
+		return d.q.Reply(call, reply)
+	})
+}
+
+// Fail answers a call with a [*RemoteError] that has err's text. A plain message
+// has nobody to tell, so for it Fail is Ack.
+func (d *Delivery[T]) Fail(err error) error {
+	if err == nil {
+		return errs.Op("fail on", d.q.Name, errs.Invalid("nil error"))
+	}
+	return d.settle("fail on", true, func(call queue.Call) error { return d.q.Fail(call, queue.Failure{Text: err.Error()}) })
+}
+
+// Ack says that the message is done with. A call fails with [ErrNoReply].
+func (d *Delivery[T]) Ack() error { return d.settle("ack on", true, d.q.Dismiss) }
+
+// Requeue returns the message to the front of the mailbox. A call runs at most
+// once, so instead it fails with [ErrNoReply].
+func (d *Delivery[T]) Requeue() error { return d.settle("requeue on", false, d.q.Dismiss) }

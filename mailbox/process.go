@@ -1,0 +1,116 @@
+package mailbox
+
+import (
+	"cmp"
+	"context"
+
+	"github.com/pipepost/pipepost/internal/codec"
+	"github.com/pipepost/pipepost/internal/control"
+	"github.com/pipepost/pipepost/internal/direct"
+	"github.com/pipepost/pipepost/internal/errs"
+	"github.com/pipepost/pipepost/internal/names"
+	"github.com/pipepost/pipepost/internal/queue"
+)
+
+// A Process sends to other processes by name, and receives from them. Each
+// ordered pair has a link of its own, made at the first send, so one sender that
+// is not being read holds up no other.
+//
+// A name not yet seen is waited for. One that this handle has had to do with,
+// and whose process has ended, gives [ErrGone], after its last messages, until it
+// is registered anew.
+type Process[T any] struct{ node *direct.Node }
+
+// Register takes a name, until Close or death. The capacity and the options are
+// those of each link that leads to this process. A name in use gives fs.ErrExist.
+func Register[T any](name string, capacity int, opts ...Option) (*Process[T], error) {
+	c := configure(opts)
+	s, err := c.settings(capacity)
+	if !s.Has(control.Owned) {
+		err = errs.Invalid("a process cannot be Persistent")
+	}
+	if err := cmp.Or(err, names.Check(name), codec.CheckType[T]()); err != nil {
+		return nil, errs.Op("register", name, err)
+	}
+	bell, err := control.Join(c.dir, c.perm)
+	if err != nil {
+		return nil, errs.Op("register", name, err)
+	}
+	defer bell.Leave()
+	node, err := direct.Register(bell, name, s)
+	if err != nil {
+		return nil, errs.Op("register", name, err)
+	}
+	return &Process[T]{node}, nil
+}
+
+// Send sends v to the named process. It waits, and fails, as [Mailbox.Send] does.
+func (p *Process[T]) Send(ctx context.Context, to string, v T) error {
+	return errs.Op("send to", to, p.node.Use(ctx, to, func(q *queue.Queue) error { return send(ctx, q, v) }))
+}
+
+// CallProcess is [Call] to the named process, which answers through
+// [Process.Accept].
+func CallProcess[Resp, T any](ctx context.Context, p *Process[T], to string, v T) (resp Resp, err error) {
+	err = p.node.Use(ctx, to, func(q *queue.Queue) (err error) {
+		resp, err = call[Resp](ctx, q, v)
+		return err
+	})
+	return resp, errs.Op("call", to, err)
+}
+
+// ReceiveFrom takes the next message from the named process. If that process dies
+// or closes, it gives [ErrGone] once its messages are used up. Otherwise it waits,
+// and fails, as [Mailbox.Receive] does.
+func (p *Process[T]) ReceiveFrom(ctx context.Context, from string) (v T, err error) {
+	if err = names.Check(from); err == nil {
+		v, _, err = p.receive(ctx, from)
+	}
+	return v, errs.Op("receive from", from, err)
+}
+
+// Receive takes the next message from any process, and starves none. It waits,
+// and fails, as [Mailbox.Receive] does; a sender's death does not disturb it.
+func (p *Process[T]) Receive(ctx context.Context) (v T, from string, err error) {
+	v, from, err = p.receive(ctx, "")
+	return v, from, errs.Op("receive as", p.node.Name, err)
+}
+
+func (p *Process[T]) receive(ctx context.Context, only string) (v T, from string, err error) {
+	var r queue.Receipt
+	l, err := p.node.Receive(ctx, only, &r)
+	if err != nil {
+		return v, "", err
+	}
+	v, err = decode[T](&r)
+	return v, l.From, err
+}
+
+// Accept is Receive that takes the message on loan, and so can reply to a call.
+// The links end with this process, so a loan returns only by Requeue.
+func (p *Process[T]) Accept(ctx context.Context) (*Delivery[T], error) {
+	d := newDelivery[T]()
+	l, err := p.node.Receive(ctx, "", &d.receipt)
+	if err == nil {
+		err = d.fill(l.Queue, l.From)
+	}
+	if err != nil {
+		return nil, errs.Op("accept as", p.node.Name, err)
+	}
+	return d, nil
+}
+
+// Watch returns nil once the named process has died or closed, and at once if the
+// name is not registered. It gives ctx's error if that ends first, and
+// fs.ErrClosed if p is closed.
+func (p *Process[T]) Watch(ctx context.Context, name string) error {
+	return errs.Op("watch", name, p.node.Watch(ctx, name))
+}
+
+// Close frees the name, and drops the messages that wait for this process. Those
+// that it sent can still be received. Its waiting calls give fs.ErrClosed.
+// Closing again does nothing.
+func (p *Process[T]) Close() error {
+	p.node.Close()
+	return nil
+}
