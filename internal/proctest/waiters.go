@@ -1,0 +1,45 @@
+package proctest
+
+import (
+	"testing"
+	"time"
+
+	"github.com/stretchr/testify/require"
+
+	"github.com/pipepost/pipepost/internal/control"
+	"github.com/pipepost/pipepost/internal/names"
+)
+
+// Until polls until cond holds. It is for state that announces no change.
+func Until(t testing.TB, what string, cond func() bool) {
+	t.Helper()
+	for start := time.Now(); !cond(); time.Sleep(200 * time.Microsecond) {
+		if time.Since(start) > Patience {
+			require.FailNow(t, "gave up waiting until "+what)
+		}
+	}
+}
+
+// Waiters counts the goroutines that wait on an object. Those of a dead process
+// count until somebody notices the death.
+func Waiters(b *control.Block) (n int) {
+	for e := range b.Entries {
+		if e.Waits() {
+			n++
+		}
+	}
+	return n
+}
+
+// AwaitWaiters returns once exactly n goroutines wait on the named object in
+// dir, which is "" for the default.
+func AwaitWaiters(t testing.TB, dir, name string, n int) {
+	t.Helper()
+	root, err := names.FindRoot(dir)
+	require.NoError(t, err)
+	defer root.Close()
+	b, err := control.View(root, name)
+	require.NoError(t, err)
+	defer b.Close()
+	Until(t, "the waiters are in line", func() bool { return Waiters(b) == n })
+}
