@@ -33,6 +33,13 @@ func WaitAny(ctx context.Context, ws ...*Waiter) error {
 	}
 	joined := true
 	for _, w := range ws {
+		if w.covering {
+			// With its turn, it has seen that nothing was there. The line is armed first.
+			w.uncover(!w.turn)
+			if peer.Changed(w.stamps[:w.nstamps]) {
+				w.h.Wake(w.list)
+			}
+		}
 		if !w.Joined() {
 			if err := w.Join(Usual); err != nil {
 				return err

@@ -6,6 +6,7 @@ import (
 	"sync/atomic"
 	"time"
 
+	"github.com/pipepost/pipepost/internal/fault"
 	"github.com/pipepost/pipepost/internal/peer"
 	"github.com/pipepost/pipepost/internal/sys"
 )
@@ -37,6 +38,9 @@ func spin(ws []*Waiter) bool {
 		now := sys.Now()
 		if lead.spinUntil == 0 {
 			lead.spinUntil = now + spinTime
+		}
+		for _, w := range ws {
+			w.cover()
 		}
 		if watch(ws, now, lead.spinUntil) {
 			if n != 0 {
@@ -79,4 +83,32 @@ func changed(ws []*Waiter) bool {
 		}
 	}
 	return false
+}
+
+// Pause lets a little time pass without touching shared memory, if that can help.
+func Pause(d time.Duration) {
+	for until := sys.Now() + d; !oneCPU && sys.Now() < until; {
+		continue
+	}
+}
+
+// cover saves wakers from ringing a sleeper for a change that this newcomer, which
+// is spinning, will take first. If it dies meanwhile, a patrol wakes the sleeper.
+func (w *Waiter) cover() {
+	if w.list.ordered() && !w.Noticed() && w.h.Armed(w.list) {
+		w.covering = w.h.line(w.list).armed.CompareAndSwap(1, 0)
+		fault.Point("line.covered")
+	}
+}
+
+// uncover arms the line again. Unless the caller will see for itself whether a
+// change was missed, it also rings.
+func (w *Waiter) uncover(ring bool) {
+	if w.covering {
+		w.covering = false
+		w.h.line(w.list).armed.Store(1)
+		if ring {
+			w.h.Wake(w.list)
+		}
+	}
 }

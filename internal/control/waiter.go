@@ -43,6 +43,7 @@ type Waiter struct {
 
 	spinUntil time.Duration
 	spun      bool // the spin is used up until the next sleep
+	covering  bool // it has disarmed the line while it spins
 	slept     bool
 	giveUp    time.Duration
 }
@@ -187,7 +188,12 @@ func (w *Waiter) Leave() { w.leave(true) }
 // so, the caller must look, and Wake the line, after it.
 func (w *Waiter) Pass() { w.leave(false) }
 
+// Noticed reports whether others depend on how the waiter leaves. If not, Leave
+// and Pass do nothing.
+func (w *Waiter) Noticed() bool { return w.Joined() || w.covering }
+
 func (w *Waiter) leave(ring bool) {
+	w.uncover(ring)
 	if !w.Joined() {
 		return
 	}

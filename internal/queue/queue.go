@@ -39,18 +39,19 @@ const (
 
 // shared is the body of a mailbox's control block.
 type shared struct {
+	// These change seldom, so both sides can keep them in their caches. They come
+	// first because Go checks a pointer for nil by reading the byte it points to.
+	loans      atomic.Uint64 // a loanCount
+	pipeReady  atomic.Uint64 // an owner has the pipe open, so it will keep its contents
+	_          [112]byte
 	tail, head end
-	// These change seldom, so both sides can keep them in their caches.
-	loans     atomic.Uint64 // a loanCount
-	pipeReady atomic.Uint64 // an owner has the pipe open, so it will keep its contents
-	_         [112]byte
-	frames    uint32 // the last frame number; under the tail guard
-	_         [124]byte
-	ahead     aheadState
-	loanHint  uint32        // no cell before this one is free; under the head guard
-	lostLoans atomic.Uint32 // returned and then dropped
-	_         [104]byte
-	spool     spool.Shared
+	frames     uint32 // the last frame number; under the tail guard
+	_          [124]byte
+	ahead      aheadState
+	loanHint   uint32        // no cell before this one is free; under the head guard
+	lostLoans  atomic.Uint32 // returned and then dropped
+	_          [104]byte
+	spool      spool.Shared
 }
 
 // A Queue is one handle on a mailbox.
@@ -64,11 +65,13 @@ type Queue struct {
 	owner  control.OwnerWatch
 
 	tailGuard control.Guard
-	headSeen  snapshot // under the tail guard, like the next two
+	headSeen  snapshot // under the tail guard, like the next three
 	packet    []byte
 	pipeFull  pipeFull
+	sendPace  pace
 
 	headGuard control.Guard
+	takePace  pace
 	tailSeen  atomic.Uint64 // a count that the tail has reached
 	lent      atomic.Int64  // the open loans of this handle
 	answering atomic.Int64  // and the calls that it has taken

@@ -76,6 +76,7 @@ func (q *Queue) poll(ctx context.Context, w *control.Waiter, r *Receipt) (ok boo
 		var loans loanCount
 		ready := s.head.load().count() < q.tailSeen.Load()
 		if !ready {
+			q.takePace.beforeLook(ctx)
 			tail = s.tail.load()
 			ready = s.head.load().count() < tail.count() || tail&offered != 0
 			loans = q.loanCount() // last, since a loan opens before the head moves
@@ -111,7 +112,7 @@ func (q *Queue) poll(ctx context.Context, w *control.Waiter, r *Receipt) (ok boo
 
 // endPoll ends the wait, and lets the next receiver know what it needs to.
 func (q *Queue) endPoll(w *control.Waiter, took bool) {
-	if !w.Joined() {
+	if !w.Noticed() {
 		return
 	}
 	if !took {
@@ -164,6 +165,7 @@ func (q *Queue) takeLocked(r *Receipt) (ok bool, err error) {
 	head := q.shared.head.snapshot()
 	if head.count() >= q.tailSeen.Load() {
 		tail := q.shared.tail.load()
+		q.takePace.found(int64(tail.count() - head.count()))
 		if q.tailSeen.Store(tail.count()); head.count() >= tail.count() && (tail&offered == 0 || !q.takeOffer(tail)) {
 			return false, nil
 		}

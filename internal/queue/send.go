@@ -53,7 +53,7 @@ func (q *Queue) sendSome(ctx context.Context, msgs []codec.Message, call uint64)
 	}
 	w := q.Waiter(control.Givers)
 	n, err := q.awaitRoom(ctx, &w, msgs, call)
-	if !w.Joined() {
+	if !w.Noticed() {
 		return n, err
 	}
 	if err != nil {
@@ -140,8 +140,11 @@ func (q *Queue) putLocked(ctx context.Context, msgs []codec.Message, call uint64
 	// The head only moves on, so an old sight of it errs on the safe side.
 	vacant := q.vacancies(tail.endWord, q.headSeen.endWord, loans)
 	if vacant < int64(len(msgs)) {
+		q.sendPace.beforeLook(ctx)
 		q.headSeen.endWord = q.shared.head.load()
-		vacant = q.vacancies(tail.endWord, q.headSeen.endWord, loans)
+		if vacant = q.vacancies(tail.endWord, q.headSeen.endWord, loans); q.Count >= 4*trickle {
+			q.sendPace.found(vacant)
+		}
 	}
 	if vacant <= 0 && q.Has(control.Overwrite) {
 		return q.overwrite(ctx, tail, msgs[:1], call)
