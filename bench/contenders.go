@@ -1,0 +1,73 @@
+package main
+
+import (
+	"github.com/pipepost/pipepost/mailbox"
+)
+
+// A contender is one way to pass messages, or to lock.
+type contender struct {
+	name string
+	ours bool
+	// prepare makes what the parties share, before they start. It may be nil.
+	prepare func(*session) error
+	// open runs in a worker. It is nil for a native peer that is not built in.
+	open func(job) (role, error)
+}
+
+// contenders lets a worker find its own by name.
+var contenders = map[string]*contender{}
+
+func peer(name string, prepare func(*session) error, open func(job) (role, error)) *contender {
+	contenders[name] = &contender{name: name, prepare: prepare, open: open}
+	return contenders[name]
+}
+
+func ours(name string, open func(job) (role, error)) *contender {
+	c := peer("Pipepost "+name, nil, open)
+	c.ours = true
+	return c
+}
+
+var (
+	pipeLane      = ours("default", over(dialBytes()))
+	sharedMemory  = ours("shared memory", over(dialBytes(mailbox.SharedMemory())))
+	pipeBatches   = ours("batches", over(dialBatches))
+	persistent    = ours("persistent", over(dialBytes(mailbox.Persistent())))
+	pipeStructs   = ours("default, typed", over(dialRecords()))
+	sharedStructs = ours("shared memory, typed", over(dialRecords(mailbox.SharedMemory())))
+	pipeCall      = ours("default, Call", openCall())
+	sharedCall    = ours("shared memory, Call", openCall(mailbox.SharedMemory()))
+	mutex         = ours("Mutex", locks(openMutex))
+
+	fifoPolled     = peer("FIFO, polled", makeFIFOs, over(dialFIFO(polled)))
+	fifoBlocking   = peer("FIFO, blocking", makeFIFOs, over(dialFIFO(blocking)))
+	fifoBuffered   = peer("FIFO, buffered", makeFIFOs, over(dialBufferedFIFO))
+	socketPolled   = peer("Unix socket, polled", makeSockets, over(dialSocket(polled)))
+	socketBlocking = peer("Unix socket, blocking", makeSockets, over(dialSocket(blocking)))
+	posixQueue     = peer("POSIX queue", makeQueues, over(dialQueue))
+	socketGob      = peer("gob on a socket", makeSockets, over(dialGob))
+	netRPC         = peer("net/rpc on a socket", makeSockets, openRPC)
+	zeroMQ         = peer("ZeroMQ", nil, native.zeroMQ)
+	boost          = peer("Boost", native.nameBoostQueues, native.boost)
+
+	flock        = peer("flock", nil, locks(openFlock))
+	pipeByte     = peer("byte in a pipe", makeToken, locks(openToken))
+	sysVSem      = peer("System V semaphore", makeSemaphore, locks(openSemaphore))
+	pthreadMutex = peer("robust pthread mutex", native.makeMutex, native.mutex)
+
+	busyNeighbour = peer("busy neighbour", nil, func(job) (role, error) {
+		go func() {
+			for {
+				now()
+			}
+		}()
+		return nil, nil // it is given no orders
+	})
+)
+
+// nativePeers is what the build tag native adds.
+type nativePeers struct {
+	zeroMQ, boost, mutex       func(job) (role, error)
+	nameBoostQueues, makeMutex func(*session) error
+	versions                   string
+}

@@ -1,0 +1,5 @@
+//go:build !native
+
+package main
+
+var native nativePeers
