@@ -38,7 +38,9 @@ func Self(args ...string) *exec.Cmd {
 // The child has its rights from the moment Start returns, so the parent may
 // exit at once, and a child that dies before it asks for them counts as having
 // died with them. Behind a wrapper such as "sh -c", the child's death is seen
-// when the wrapper has ended too.
+// when the wrapper has ended too. A child that runs as another user can use a
+// mailbox or a lock, even one with no name, only if its Dir and Perm let that
+// user in.
 func Start(cmd *exec.Cmd, handles Handles) error {
 	return errs.Op("start child", "", handoff.Start(cmd, handles))
 }

@@ -48,7 +48,7 @@ func dial(ctx context.Context, bell *peer.Bell, name string, c config) (*Link, e
 		}
 		defer sys.Close(spare)
 	}
-	if err := draft.Share(); err != nil {
+	if err := cmp.Or(draft.Share(), draft.GiveTo(doorFD)); err != nil {
 		return nil, err
 	}
 	r, w, err := openEnds(draft.FD, names.ReturnFile, names.PipeFile)

@@ -1,6 +1,7 @@
 package sync
 
 import (
+	"cmp"
 	"context"
 
 	"github.com/pipepost/pipepost/internal/control"
@@ -149,11 +150,11 @@ func (b *Barrier) await(ctx context.Context, w *control.Waiter, number uint64) e
 		r := b.round()
 		switch {
 		case w.Entry().List() == control.Signalled:
-			return ErrBroken
+			return cmp.Or(err, ErrBroken)
 		case r.Number() != number:
 			return nil
 		case r&words.Broken != 0:
-			return ErrBroken
+			return cmp.Or(err, ErrBroken)
 		case err == nil && first && b.anyParty(b.died):
 			err = ErrBroken
 		case err == nil:

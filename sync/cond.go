@@ -71,7 +71,7 @@ func (c *Cond) WaitPriority(ctx context.Context, m *Mutex, priority int) error {
 	if !released {
 		return err
 	}
-	if err := m.Lock(context.Background()); err != nil {
+	if err := m.Lock(control.Doggedly); err != nil {
 		return err
 	}
 	m.extra.Store(extra)

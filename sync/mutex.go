@@ -107,7 +107,7 @@ type locker struct {
 	unlock func() error
 }
 
-func (l locker) Lock()   { must(l.lock(context.Background())) }
+func (l locker) Lock()   { must(l.lock(control.Doggedly)) }
 func (l locker) Unlock() { must(l.unlock()) }
 
 func must(err error) {

@@ -90,7 +90,7 @@ func (s *Section[T]) admit(ctx context.Context, w *control.Waiter) error {
 		}
 		o.guard.Unlock()
 		if !w.Joined() {
-			if err := w.Join(control.Usual); err != nil {
+			if err := w.Wait(ctx); err != nil { // it ends up in line, behind that waiter
 				return err
 			}
 		}
@@ -207,13 +207,13 @@ const undoCheck = 400 * time.Millisecond
 
 // awaitSignal gets inside again, with a signal or, after cancellation, without.
 func (s *Section[T]) awaitSignal(w *control.Waiter) (signalled bool, err error) {
-	err = s.admit(s.ctx, w)
+	err = s.admit(control.Dogged(s.ctx), w)
 	for errors.Is(err, context.Canceled) || errors.Is(err, context.DeadlineExceeded) {
 		if w.Unpark() {
-			return false, s.admit(context.Background(), w)
+			return false, s.admit(control.Doggedly, w)
 		}
 		ctx, cancel := context.WithTimeout(context.Background(), undoCheck)
-		err = s.admit(ctx, w)
+		err = s.admit(control.Dogged(ctx), w)
 		cancel()
 	}
 	return true, err
@@ -252,7 +252,7 @@ func (s *Section[T]) handOver(sig signal) error {
 		s.signals = earlier
 		return err
 	}
-	s.lost = s.resume(context.Background(), &w)
+	s.lost = s.resume(control.Doggedly, &w)
 	return s.lost
 }
 

@@ -194,7 +194,15 @@ func (s *Semaphore) value() (int64, error) {
 	} else if !errors.Is(err, errs.Busy) {
 		return 0, err
 	}
-	return max(s.permits().Pool()-heldByLiving(s.h), 0), nil
+	// Under the guard it can only rise, so two equal counts are of one moment.
+	value := int64(-1)
+	for range 100 {
+		last := value
+		if value = max(s.permits().Pool()-heldByLiving(s.h), 0); value == last {
+			break
+		}
+	}
+	return value, nil
 }
 
 // Value returns how many permits are free.

@@ -27,6 +27,7 @@ type Handle struct {
 	inside  atomic.Int32 // twice the calls in progress, plus 1 once closed
 	drained chan struct{}
 	once    sync.Once
+	relaxed [listCount]bool
 	misses  [listCount]atomic.Uint32 // spins that failed in a row
 }
 

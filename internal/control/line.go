@@ -42,6 +42,28 @@ func (b *Block) Open(l List) bool {
 
 func young(since int64) bool { return (sys.Now() - time.Duration(since)).Abs() < overtaking }
 
+// plenty is how much must be left over before Plenty says so.
+const plenty = 64
+
+// Plenty reports whether n places or messages are far more than all waiters could
+// want. A newcomer that takes one then takes no waiter's, and need not queue. With
+// many processes that saves a context switch for every message.
+func (b *Block) Plenty(n int64) bool { return n > int64(b.records().Len())+plenty }
+
+// Relax lets newcomers pass in a line until its first waiter has been first for
+// the time allowed, not until it has waited so long. Waiting is still bounded. It
+// suits a guard that is held for moments, where strict order would keep all who
+// once had to queue queuing for ever.
+func (h *Handle) Relax(l List) { h.relaxed[l] = true }
+
+// clockFor returns the time from which a line's first waiter counts as waiting.
+func (h *Handle) clockFor(first Entry) int64 {
+	if h.relaxed[first.List()] {
+		return int64(sys.Now())
+	}
+	return first.since.Load()
+}
+
 // Armed reports whether the first waiter of a line is asleep.
 func (b *Block) Armed(l List) bool { return b.line(l).armed.Load() != 0 }
 
@@ -108,7 +130,7 @@ func (h *Handle) left(l List, place uint64, ring bool) {
 		h.line(l).oldest.Store(0)
 		return
 	}
-	h.line(l).oldest.Store(first.since.Load())
+	h.line(l).oldest.Store(h.clockFor(first))
 	h.line(l).armed.Store(1)
 	fault.Point("line.rearmed")
 	if ring && after.record != nil {

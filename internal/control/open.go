@@ -27,6 +27,27 @@ func Join(dir string, perm fs.FileMode) (*peer.Bell, error) {
 // Create makes an object, which prepare fills before anyone else can reach it.
 // The handle owns it if it is Owned. A name that is in use gives fs.ErrExist.
 func Create(bell *peer.Bell, name string, s Settings, prepare func(*Handle) error) (*Handle, error) {
+	return create(bell, name, s, sys.None, prepare)
+}
+
+// CreateFor makes an object whose only owner is the owner of target, which may be
+// another user's. That peer attaches with OpenReserved.
+func CreateFor(target *Handle, name string, s Settings, prepare func(*Handle) error) (*Handle, error) {
+	owner, err := target.LiveOwner()
+	id := target.Peer(owner)
+	if err != nil || id == 0 {
+		return nil, errs.Gone
+	}
+	return create(target.Bell, name, s, target.file, func(h *Handle) error {
+		if _, err := h.claimSlot(id, Owner|reserved); err != nil {
+			return err
+		}
+		h.Disown(h.Ref)
+		return prepare(h)
+	})
+}
+
+func create(bell *peer.Bell, name string, s Settings, ownedLike sys.FD, prepare func(*Handle) error) (*Handle, error) {
 	s.Perm &= 0o666
 	var draft *names.Draft
 	newFile := sys.MemoryFile
@@ -69,6 +90,9 @@ func Create(bell *peer.Bell, name string, s Settings, prepare func(*Handle) erro
 	}
 	if err == nil && prepare != nil {
 		err = prepare(h)
+	}
+	if err == nil && ownedLike != sys.None {
+		err = draft.GiveTo(ownedLike)
 	}
 	if err == nil && draft != nil {
 		err = publish(bell.Root, draft, name, s.Kind)
@@ -119,14 +143,6 @@ func Open(bell *peer.Bell, name string, kind Kind) (*Handle, error) {
 // OpenReserved is Open for an object whose creator reserved a slot for bell.
 func OpenReserved(bell *peer.Bell, name string, kind Kind) (*Handle, error) {
 	return open(bell, name, kind, func(h *Handle) error { return h.takeUp(Creator + 1) })
-}
-
-// ReserveOwner makes another peer the only owner of an object that is being
-// prepared. That peer attaches with OpenReserved.
-func (h *Handle) ReserveOwner(id uint64) error {
-	_, err := h.claimSlot(id, Owner|reserved)
-	h.Disown(h.Ref)
-	return err
 }
 
 func open(bell *peer.Bell, name string, kind Kind, attach func(*Handle) error) (*Handle, error) {

@@ -4,6 +4,7 @@ import (
 	"context"
 	"slices"
 	"sync"
+	"time"
 
 	"github.com/pipepost/pipepost/internal/errs"
 	"github.com/pipepost/pipepost/internal/fault"
@@ -13,7 +14,25 @@ import (
 
 // Wait ends a round. It returns when something that the waiter depends on may
 // have changed; the next Look reports cancellation and Close.
-func (w *Waiter) Wait(ctx context.Context) error { return WaitAny(ctx, w) }
+func (w *Waiter) Wait(ctx context.Context) error {
+	err := WaitAny(ctx, w)
+	if _, ok := ctx.(dogged); ok && err != nil {
+		time.Sleep(doggedPoll)
+		return nil
+	}
+	return err
+}
+
+type dogged struct{ context.Context }
+
+const doggedPoll = 50 * time.Millisecond
+
+// Dogged returns ctx for a wait that must not fail for want of descriptors or
+// space. Such a wait polls instead.
+func Dogged(ctx context.Context) context.Context { return dogged{ctx} }
+
+// Doggedly is Dogged for a wait that cannot be cancelled either.
+var Doggedly = Dogged(context.Background())
 
 // WaitAny is Wait for several waiters, on any objects, at once.
 func WaitAny(ctx context.Context, ws ...*Waiter) error {
@@ -34,9 +53,8 @@ func WaitAny(ctx context.Context, ws ...*Waiter) error {
 	joined := true
 	for _, w := range ws {
 		if w.covering {
-			// With its turn, it has seen that nothing was there. The line is armed first.
-			w.uncover(!w.turn)
-			if peer.Changed(w.stamps[:w.nstamps]) {
+			missed := w.missed
+			if w.uncover(false); missed || peer.Changed(w.stamps[:w.nstamps]) {
 				w.h.Wake(w.list)
 			}
 		}

@@ -43,6 +43,9 @@ func spin(ws []*Waiter) bool {
 			w.cover()
 		}
 		if watch(ws, now, lead.spinUntil) {
+			for _, w := range ws {
+				w.missed = w.covering
+			}
 			if n != 0 {
 				misses.Store(0)
 			}
@@ -105,7 +108,7 @@ func (w *Waiter) cover() {
 // change was missed, it also rings.
 func (w *Waiter) uncover(ring bool) {
 	if w.covering {
-		w.covering = false
+		w.covering, w.missed = false, false
 		w.h.line(w.list).armed.Store(1)
 		if ring {
 			w.h.Wake(w.list)

@@ -44,6 +44,7 @@ type Waiter struct {
 	spinUntil time.Duration
 	spun      bool // the spin is used up until the next sleep
 	covering  bool // it has disarmed the line while it spins
+	missed    bool // and a change has come since, for which nobody was rung
 	slept     bool
 	giveUp    time.Duration
 }
@@ -99,7 +100,7 @@ func (w *Waiter) Entry() Entry {
 
 // Unpark leaves the condition, and reports false if a signal came first.
 func (w *Waiter) Unpark() bool {
-	if e := w.Entry(); e.List() != Parked || !e.Free() {
+	if e := w.Entry(); e.List() != Parked && e.List() != moving || !e.Free() {
 		return false
 	}
 	w.entry = Entry{}
@@ -143,8 +144,8 @@ func (w *Waiter) findTurn() bool {
 		w.Watch(before.Ref())
 		return false
 	}
-	if oldest := &w.h.line(w.list).oldest; oldest.Load() != e.since.Load() {
-		oldest.Store(e.since.Load())
+	if oldest := &w.h.line(w.list).oldest; oldest.Load() == 0 || oldest.Load() != e.since.Load() && !w.h.relaxed[w.list] {
+		oldest.Store(w.h.clockFor(e))
 	}
 	return true
 }

@@ -126,7 +126,7 @@ func (n *Node) adopt() error {
 		if errors.Is(err, fs.ErrNotExist) {
 			continue
 		}
-		// A lack of descriptors passes. Any other fault is reported once.
+		// A lack of descriptors passes. A link with any other fault is given up.
 		if n.known[file] = !sys.OutOfDescriptors(err); err != nil {
 			return err
 		}

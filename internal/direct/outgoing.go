@@ -22,7 +22,8 @@ func (n *Node) Use(ctx context.Context, to string, send func(*queue.Queue) error
 			return err
 		}
 		err = send(q)
-		if !errors.Is(err, errs.Gone) && (!errors.Is(err, fs.ErrClosed) || n.closing.Err() != nil) {
+		// Only the queue's own errors are bare. Another goroutine may have closed it.
+		if err != errs.Gone && err != fs.ErrClosed { //nolint:errorlint // see above
 			return err
 		}
 		if err := n.Enter(); err != nil {
@@ -89,26 +90,13 @@ func (n *Node) connect(to string) (*queue.Queue, error) {
 }
 
 func (n *Node) makeLink(target *control.Handle) (*queue.Queue, error) {
-	owner, err := target.LiveOwner()
-	if err != nil {
-		return nil, err
-	}
-	receiver := target.Peer(owner)
-	if receiver == 0 {
-		return nil, errs.Gone
-	}
 	s := target.Settings
 	s.Kind, s.Flags = control.Mailbox, s.Flags&^control.LinksHavePipes|control.HasData
 	if target.Has(control.LinksHavePipes) {
 		s.Flags |= control.HasPipe
 	}
 	copy(s.Label[:], n.Name)
-	h, err := control.Create(n.Bell, names.Link(target.ID, target.State().Add(1)), s, func(h *control.Handle) error {
-		if err := h.ReserveOwner(receiver); err != nil {
-			return err
-		}
-		return queue.Format(h)
-	})
+	h, err := control.CreateFor(target, names.Link(target.ID, target.State().Add(1)), s, queue.Format)
 	if err != nil {
 		return nil, err
 	}

@@ -84,6 +84,24 @@ func DraftAuthor(name string) (author uint64, ok bool) {
 // because it clears the set-group-id bit through which they get their group.
 func (d *Draft) Share() error { return d.FD.Chmod(searchable(d.perm)) }
 
+// GiveTo lets the owner of another file reach the draft, by giving the draft and
+// its files that file's group, and if it can that owner too.
+func (d *Draft) GiveTo(file sys.FD) error {
+	like, err := file.Stat()
+	if err != nil || like.Mine || d.perm&0o066 == 0o066 {
+		return err
+	}
+	for _, name := range append(slices.Clip(objectFiles), "") {
+		if err = d.FD.Chown(name, like.UID, like.GID); errors.Is(err, fs.ErrPermission) {
+			err = d.FD.Chown(name, -1, like.GID)
+		}
+		if err != nil && !errors.Is(err, fs.ErrNotExist) {
+			return err
+		}
+	}
+	return nil
+}
+
 // Publish gives the draft its name, or fs.ErrExist if an object has it.
 func (d *Draft) Publish(name string) error {
 	err := d.Share()

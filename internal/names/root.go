@@ -97,13 +97,31 @@ func OpenRoot(dir string, perm fs.FileMode) (Root, error) {
 	if !errors.Is(err, fs.ErrNotExist) {
 		return root, err
 	}
-	if err := os.MkdirAll(path, 0o700); err != nil {
+	if err := makeDirs(path, searchable(perm)); err != nil {
 		return Root{}, err
 	}
-	if root, err = FindRoot(path); err == nil && perm != Private {
-		_ = root.FD.Chmod(searchable(perm)) // fails only if another user made it first
+	return FindRoot(path)
+}
+
+// makeDirs is os.MkdirAll, but heeds no umask.
+func makeDirs(path string, perm fs.FileMode) error {
+	err := os.Mkdir(path, perm)
+	if parent := filepath.Dir(path); errors.Is(err, fs.ErrNotExist) && parent != path {
+		if err = makeDirs(parent, perm); err == nil {
+			err = os.Mkdir(path, perm)
+		}
 	}
-	return root, err
+	if errors.Is(err, fs.ErrExist) {
+		return nil
+	}
+	if err != nil {
+		return err
+	}
+	info, err := os.Lstat(path)
+	if err != nil || info.Mode().Perm() == perm {
+		return err
+	}
+	return os.Chmod(path, perm|info.Mode()&fs.ModeSetgid)
 }
 
 // FindRoot is OpenRoot for a directory that must exist.

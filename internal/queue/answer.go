@@ -98,7 +98,7 @@ func (q *Queue) answer(call Call, outcome phase, reply codec.Message) (err error
 	}
 	if w.phase() == taken {
 		if err = q.writeReply(c, call.id, reply); err != nil {
-			outcome = unanswered
+			outcome, c.size = unstored, sys.NumberOf(err)
 		}
 	}
 	fault.Point("call.written")
@@ -109,6 +109,9 @@ func (q *Queue) answer(call Call, outcome phase, reply codec.Message) (err error
 	fault.Point("call.answered")
 	q.answering.Add(-1)
 	q.wakeCaller(c, call.id)
+	if w.phase() != taken || len(reply.Data) >= spool.SegmentSize && !q.LatelyAlive(call.caller) {
+		q.tidy() // which is otherwise left to the caller
+	}
 	return err
 }
 
@@ -156,8 +159,6 @@ func (q *Queue) AwaitCaller(ctx context.Context, call Call) {
 		}
 		w.Expect(&c.word, uint64(word))
 		w.Watch(call.caller)
-		if w.Wait(ctx) != nil {
-			<-ctx.Done() // with no way to watch, the caller is taken to be there
-		}
+		_ = w.Wait(control.Dogged(ctx)) // which cannot fail
 	}
 }

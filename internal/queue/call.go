@@ -2,6 +2,7 @@ package queue
 
 import (
 	"context"
+	"fmt"
 	"math"
 	"slices"
 	"sync/atomic"
@@ -38,6 +39,7 @@ const (
 	failed          // the reply is the text of an error
 	oversized       // so is this
 	unanswered
+	unstored // the size is the error number
 )
 
 type callWord uint64
@@ -97,6 +99,9 @@ func (q *Queue) CallOpen(id uint64) bool {
 		c, w := q.findCall(id)
 		if c == nil {
 			return false
+		}
+		if w.phase() >= replied {
+			q.LatelyAlive(w.party()) // a reply may be large, so find out if it has no reader
 		}
 		if open := q.callInUse(c, w); open || c.load() == w {
 			return open
@@ -200,6 +205,9 @@ func (q *Queue) readReply(c *callCell, id uint64, reply *codec.Message) error {
 	outcome := c.load().phase()
 	if outcome == unanswered {
 		return errs.NoReply
+	}
+	if outcome == unstored {
+		return fmt.Errorf("%w: it could not be stored: %w", errs.NoReply, sys.ErrorFor(c.size))
 	}
 	size := int(min(c.size, codec.LargestMaxSize+codec.MaxHeader))
 	reply.Form, reply.Data = c.form, slices.Grow(reply.Data[:0], size)[:size]

@@ -126,7 +126,7 @@ func (q *Queue) Settle(l Loan, done bool) error {
 	if q.Gone() {
 		return errs.Gone
 	}
-	if err := q.lockHead(context.Background()); err != nil {
+	if err := q.lockHead(control.Doggedly); err != nil {
 		return err
 	}
 	if q.lent.Add(-1); done {

@@ -104,6 +104,10 @@ func Format(h *control.Handle) error {
 // New checks a mailbox and returns the queue on it. It takes h over, also on error.
 func New(h *control.Handle) (*Queue, error) {
 	q := &Queue{Handle: h, shared: control.Body[shared](h.Block), tailGuard: h.Guard(TailGuard), headGuard: h.Guard(HeadGuard)}
+	h.Relax(control.GuardLine(HeadGuard))
+	if h.Count != Rendezvous { // where it is the line of senders
+		h.Relax(control.GuardLine(TailGuard))
+	}
 	err := q.shared.check()
 	if err == nil && h.Has(control.HasPipe) {
 		q.packet = make([]byte, 0, sys.PipeBuf)

@@ -74,20 +74,20 @@ func (q *Queue) poll(ctx context.Context, w *control.Waiter, r *Receipt) (ok boo
 		// caught up with the last sight of it.
 		var tail endWord
 		var loans loanCount
-		ready := s.head.load().count() < q.tailSeen.Load()
-		if !ready {
+		backlog := int64(q.tailSeen.Load() - s.head.load().count())
+		if backlog <= 0 || !turn {
 			q.takePace.beforeLook(ctx)
 			tail = s.tail.load()
-			ready = s.head.load().count() < tail.count() || tail&offered != 0
+			backlog = int64(tail.count() - s.head.load().count())
 			loans = q.loanCount() // last, since a loan opens before the head moves
 		}
-		switch {
-		case (ready || loans.returned() > 0) && turn:
+		switch ready := backlog > 0 || tail&offered != 0 || loans.returned() > 0; {
+		case ready && (turn || !w.Joined() && q.Plenty(backlog)):
 			if ok, err := q.take(ctx, r); ok || err != nil {
 				return ok, err
 			}
 			continue
-		case ready || loans.returned() > 0:
+		case ready:
 		case tail&sealed != 0 && loans.open() == 0:
 			race.Acquire(q.ID)
 			return false, io.EOF
@@ -95,6 +95,9 @@ func (q *Queue) poll(ctx context.Context, w *control.Waiter, r *Receipt) (ok boo
 			q.seal()
 			continue
 		case ctx == control.Instantly || ctx == control.Briefly && !q.offerDue():
+			if s.tail.load() != tail { // it may not have been empty at any one moment
+				continue
+			}
 			return false, errs.Empty
 		case turn:
 			w.Expect(&s.tail.word, uint64(tail))
@@ -126,7 +129,9 @@ func (q *Queue) lockHead(ctx context.Context) error {
 	repair, err := q.headGuard.Lock(ctx)
 	if repair {
 		q.recountLoans()
-		q.dropExcess()
+		if q.vacancies(q.shared.tail.load(), q.shared.head.load(), 0) < 0 { // not just by loans that returned
+			q.dropExcess()
+		}
 		fault.Point("head.repaired")
 	}
 	return err

@@ -87,7 +87,8 @@ func (q *Queue) awaitRoom(ctx context.Context, w *control.Waiter, msgs []codec.M
 			return 0, err
 		}
 		tail, head, loans := s.tail.load(), s.head.load(), q.loanCount()
-		switch full := q.full(tail, head, loans); {
+		vacant := q.vacancies(tail, head, loans)
+		switch full := vacant <= 0; {
 		case tail&sealed != 0:
 			return 0, errs.Sealed
 		case full && control.Trying(ctx):
@@ -96,7 +97,7 @@ func (q *Queue) awaitRoom(ctx context.Context, w *control.Waiter, msgs []codec.M
 			w.Expect(&s.tail.word, uint64(tail))
 			w.Expect(&s.head.word, uint64(head))
 			w.Expect(&s.loans, uint64(loans))
-		case turn:
+		case turn || !w.Joined() && q.Plenty(vacant-int64(len(msgs))):
 			if n, err := q.put(ctx, msgs, call); n > 0 || err != nil {
 				return n, err
 			}

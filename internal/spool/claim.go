@@ -24,7 +24,7 @@ func (s *Spool) expired(seg Segment, stamp Stamp, head uint64) bool {
 	case forReply:
 		return !s.users.CallOpen(uint64(stamp >> stampBits))
 	case busy:
-		return !s.h.Attached(control.Ref(stamp >> stampBits))
+		return !s.h.LatelyAlive(control.Ref(stamp >> stampBits))
 	}
 	return true
 }

@@ -89,6 +89,14 @@ func (fd FD) Rename(from, to string) error {
 	return retry("rename", to, func() error { return unix.Renameat(int(fd), from, int(fd), to) })
 }
 
+// Chown gives an entry of the directory fd, or with the name "" the directory
+// itself, an owner and a group. -1 leaves either as it is.
+func (fd FD) Chown(name string, uid, gid int) error {
+	return retry("chown", name, func() error {
+		return unix.Fchownat(int(fd), name, uid, gid, unix.AT_EMPTY_PATH|unix.AT_SYMLINK_NOFOLLOW)
+	})
+}
+
 // Unlink removes a file from the directory fd.
 func (fd FD) Unlink(name string) error {
 	return retry("unlink", name, func() error { return unix.Unlinkat(int(fd), name, 0) })

@@ -87,6 +87,7 @@ type Info struct {
 	Perm        fs.FileMode
 	FIFO, Plain bool
 	Mine        bool // owned by the effective user
+	UID, GID    int
 }
 
 // Stat describes the open file.
@@ -105,6 +106,8 @@ func (fd FD) StatAt(name string) (Info, error) {
 		FIFO:  st.Mode&unix.S_IFMT == unix.S_IFIFO,
 		Plain: st.Mode&unix.S_IFMT == unix.S_IFREG,
 		Mine:  int(st.Uid) == os.Geteuid(),
+		UID:   int(st.Uid),
+		GID:   int(st.Gid),
 	}, err
 }
 
@@ -117,3 +120,16 @@ func (fd FD) Chmod(perm fs.FileMode) error {
 func OutOfDescriptors(err error) bool {
 	return errors.Is(err, unix.EMFILE) || errors.Is(err, unix.ENFILE)
 }
+
+// NumberOf returns the number of a system call's error, for another process to
+// give to ErrorFor.
+func NumberOf(err error) uint32 {
+	number, ok := errors.AsType[unix.Errno](err)
+	if !ok {
+		number = unix.EIO
+	}
+	return uint32(number)
+}
+
+// ErrorFor undoes NumberOf.
+func ErrorFor(number uint32) error { return unix.Errno(number) }
