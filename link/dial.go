@@ -55,6 +55,7 @@ func dial(ctx context.Context, bell *peer.Bell, name string, c config) (*Link, e
 	if err != nil {
 		return nil, err
 	}
+	fault.Point("dial.drafted")
 	l := onPipes(name, r.File("link"), w.File("link"), c.maxSize)
 	if err := knock(ctx, door, draft.Name, l, r); err != nil {
 		_ = l.Close()

@@ -145,6 +145,7 @@ func (l *Listener) admit(draft string) (*Link, error) {
 		sys.Close(r, w)
 		return nil, err
 	}
+	fault.Point("dial.answered")
 	return onPipes(l.h.Name, r.File("link"), w.File("link"), l.maxSize), nil
 }
 

@@ -222,6 +222,7 @@ func (b *Barrier) Reset() error {
 func (b *Barrier) Close() error {
 	b.h.CloseWith(func() bool {
 		b.h.SwapRole(b.h.Ref, control.Party, 0)
+		fault.Point("barrier.left")
 		return false
 	})
 	return nil

@@ -184,6 +184,7 @@ func (m *RWMutex) Close() error {
 	m.h.CloseWith(func() bool {
 		if w := m.writer(); w.Ref() == m.h.Ref {
 			m.h.State().Store(uint64(w & words.WriterDied))
+			fault.Point("rwmutex.closed")
 		}
 		return false
 	})

@@ -125,6 +125,7 @@ func (s *Semaphore) Release(n int) error {
 		}
 		fault.Point("semaphore.released")
 		s.h.State().Add(words.PermitsChange)
+		fault.Point("semaphore.announced")
 		s.h.Wake(control.Takers)
 		return true
 	})

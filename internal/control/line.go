@@ -131,6 +131,7 @@ func (h *Handle) left(l List, place uint64, ring bool) {
 		return
 	}
 	h.line(l).oldest.Store(h.clockFor(first))
+	fault.Point("line.aged")
 	h.line(l).armed.Store(1)
 	fault.Point("line.rearmed")
 	if ring && after.record != nil {

@@ -6,6 +6,7 @@ import (
 	"io/fs"
 
 	"github.com/pipepost/pipepost/internal/errs"
+	"github.com/pipepost/pipepost/internal/fault"
 	"github.com/pipepost/pipepost/internal/names"
 	"github.com/pipepost/pipepost/internal/peer"
 	"github.com/pipepost/pipepost/internal/sys"
@@ -95,6 +96,7 @@ func create(bell *peer.Bell, name string, s Settings, ownedLike sys.FD, prepare 
 		err = draft.GiveTo(ownedLike)
 	}
 	if err == nil && draft != nil {
+		fault.Point("object.drafted")
 		err = publish(bell.Root, draft, name, s.Kind)
 	}
 	if err != nil {

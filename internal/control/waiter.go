@@ -103,6 +103,7 @@ func (w *Waiter) Unpark() bool {
 	if e := w.Entry(); e.List() != Parked && e.List() != moving || !e.Free() {
 		return false
 	}
+	fault.Point("record.unparked")
 	w.entry = Entry{}
 	return true
 }

@@ -26,8 +26,16 @@ func Arm(name string, skip int, signal unix.Signal, reached func()) {
 	armed.Store(t)
 }
 
+var observer atomic.Pointer[func(string)]
+
+// Observe has see called with the name of each point that this process passes.
+func Observe(see func(name string)) { observer.Store(&see) }
+
 // Point marks that the named step has just been taken.
 func Point(name string) {
+	if see := observer.Load(); see != nil {
+		(*see)(name)
+	}
 	t := armed.Load()
 	if t == nil || t.name != name || t.skip.Add(-1) != -1 {
 		return

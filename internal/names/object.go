@@ -37,6 +37,7 @@ func (r Root) Clear(name string, dir sys.FD) error {
 		fault.Point("names.unlinked")
 	}
 	err := r.FD.Rmdir(name)
+	fault.Point("names.removed")
 	if errors.Is(err, fs.ErrExist) {
 		if left, _ := dir.List(); len(left) == 0 {
 			return nil // a later object has the name already

@@ -196,5 +196,6 @@ func provesDeath(err error) bool { return sys.NoReader(err) || errors.Is(err, fs
 func Bury(root names.Root, id uint64) {
 	if Dead(root, id) {
 		_ = root.FD.Unlink(fileName(id))
+		fault.Point("peer.buried")
 	}
 }

@@ -108,6 +108,7 @@ func (q *Queue) closeLoan(cell, wasReturned int) {
 	c.state.Store(0)
 	fault.Point("loan.closed")
 	q.eachSegment(c, func(seg spool.Segment) { seg.Pin(-1) })
+	fault.Point("loan.unpinned")
 	q.countLoans(-1, -wasReturned)
 }
 
@@ -265,6 +266,7 @@ func (q *Queue) recountLoans() {
 		q.eachSegment(c, func(seg spool.Segment) { pins[seg.Index]++ })
 	}
 	q.spool.SetPins(pins)
+	fault.Point("loan.repinned")
 	old := q.loanCount()
 	q.countLoans(open-old.open(), returned-old.returned())
 	q.Wake(control.Takers)

@@ -127,6 +127,7 @@ func New(h *control.Handle) (*Queue, error) {
 func (s *shared) notePipe(h *control.Handle) {
 	if h.Owns() {
 		s.pipeReady.Store(1)
+		fault.Point("queue.piped")
 	}
 }
 

@@ -4,6 +4,7 @@ import (
 	"errors"
 
 	"github.com/pipepost/pipepost/internal/errs"
+	"github.com/pipepost/pipepost/internal/fault"
 )
 
 // A Place is a position in a chain of segments: the log, or one reply. It is
@@ -52,6 +53,7 @@ func (s *Spool) Append(p *Place, data []byte, size int) error {
 			return err
 		}
 		p.Segment.row.next.Store(seg.Index)
+		fault.Point("spool.linked")
 		p.Segment = seg
 	}
 }

@@ -119,6 +119,7 @@ func (s *Spool) take(i uint32, stamp Stamp, head uint64) (seg Segment, ok bool, 
 		sys.Populate(seg.Bytes[:])
 		seg.row.pins.Store(0)
 		seg.row.stamp.Store(uint64(stamp))
+		fault.Point("spool.warmed")
 	}
 	if ok && i >= kept {
 		s.shared.grown.Add(1)
@@ -137,6 +138,7 @@ func (s *Spool) Warm() int64 { return offset(s.shared.reach.Load()) }
 func (s *Spool) Trim() {
 	grown, head, inUse := s.shared.grown.Load(), s.users.Head(), 0
 	s.shared.reach.Store(kept)
+	fault.Point("spool.trimming")
 	s.drop(kept, func(seg Segment, stamp Stamp) bool {
 		if s.expired(seg, stamp, head) {
 			return true
@@ -179,6 +181,7 @@ func (s *Spool) cool(run []Segment) {
 	fault.Point("spool.punched")
 	for _, seg := range run {
 		seg.row.stamp.Store(uint64(cold))
+		fault.Point("spool.cooled")
 	}
 }
 
