@@ -1,0 +1,10 @@
+// Pipepost gives shell scripts queues and locks, and shows what the processes that
+// use them are doing. Run "pipepost help" for its commands.
+package main
+
+import "os"
+
+// version is set by -ldflags "-X main.version=...".
+var version string
+
+func main() { os.Exit(run(os.Args[1:])) }

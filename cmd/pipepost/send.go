@@ -1,0 +1,131 @@
+package main
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"io"
+	"os"
+
+	"github.com/spf13/cobra"
+
+	"github.com/pipepost/pipepost/internal/codec"
+	"github.com/pipepost/pipepost/internal/control"
+	"github.com/pipepost/pipepost/mailbox"
+)
+
+func (a *app) send() *cobra.Command {
+	var (
+		o opening
+		f format
+	)
+	cmd := &cobra.Command{
+		Use:   "send NAME [MESSAGE...]",
+		Short: "Send arguments, or lines of standard input",
+		Long: `Send one string for each MESSAGE, or else for each line of standard input, as soon
+as it is read. Input is UTF-8, or UTF-16 with a byte-order mark; lines end in LF or CRLF.`,
+		Example: `  pipepost send jobs a.png b.png
+  find . -name '*.png' -print0 | pipepost send jobs -0
+  pipepost send jobs --json '{"file": "a.png", "width": 640}'
+  pipepost send jobs --raw < a.png`,
+		Args:              nameAnd(anyNumber),
+		ValidArgsFunction: a.firstName(control.Mailbox),
+		RunE: a.action(func(args []string) error {
+			if f.null && len(args) > 1 {
+				return usagef("-0 is for standard input, not for arguments")
+			}
+			b, err := a.open(context.Background(), args[0], o)
+			if err != nil {
+				return err
+			}
+			defer b.Close()
+			s := &sender{box: b, timeout: o.timeout, in: os.Stdin}
+			if len(args) > 1 {
+				err = s.sendArguments(f, args[1:])
+			} else {
+				err = s.sendInput(f)
+			}
+			if err != nil {
+				return fmt.Errorf("%w (%s sent before it)", err, count(s.sent, "message"))
+			}
+			return nil
+		}),
+	}
+	f.addTo(cmd, "send all of the input, or each argument, as one message of bytes", "send each JSON value as the matching msgpack value")
+	f.addNull(cmd, "split the input at NUL, not at line ends")
+	cmd.MarkFlagsMutuallyExclusive("json", "null")
+	o.addTo(cmd, "room")
+	return cmd
+}
+
+// A sender sends what it has gathered just before each read of its input. So no
+// message waits for later input, and each read's worth goes in one batch.
+type sender struct {
+	*box
+	timeout timeout
+	in      io.Reader
+
+	memory []byte // of the batch
+	batch  []message
+	sent   int
+	failed error
+}
+
+// sendArguments sends none of them if any is bad.
+func (s *sender) sendArguments(f format, args []string) error {
+	for i, arg := range args {
+		m, err := f.argument(arg, s.maxSize())
+		if err != nil {
+			return fmt.Errorf("message %d: %w", i+1, err)
+		}
+		s.batch = append(s.batch, m)
+	}
+	return s.flush()
+}
+
+func (s *sender) sendInput(f format) error {
+	err := f.readAll(s, s.maxSize(), func(m codec.Message) error {
+		start := len(s.memory)
+		s.memory = appendMessage(s.memory, m)
+		s.batch = append(s.batch, s.memory[start:])
+		return nil
+	})
+	if s.flush() != nil {
+		return s.failed
+	}
+	return err
+}
+
+func (s *sender) Read(p []byte) (int, error) {
+	if err := s.flush(); err != nil {
+		return 0, err
+	}
+	return s.in.Read(p)
+}
+
+func (s *sender) flush() error {
+	for rest := s.batch; len(rest) > 0 && s.failed == nil; {
+		var n int
+		n, s.failed = s.sendSome(rest)
+		s.sent, rest = s.sent+n, rest[n:]
+	}
+	s.memory, s.batch = s.memory[:0], s.batch[:0]
+	return s.failed
+}
+
+func (s *sender) sendSome(batch []message) (n int, err error) {
+	if s.timeout.limit == never {
+		return s.SendBatch(context.Background(), batch)
+	}
+	// The limit is on the wait for one place, not for the whole batch.
+	if n, err = s.SendBatch(control.Briefly, batch); !errors.Is(err, mailbox.ErrFull) {
+		return n, err
+	}
+	err = s.timeout.wait(context.Background(), fmt.Sprintf("room in %q", s.name), func(ctx context.Context) error {
+		return s.Send(ctx, batch[n])
+	})
+	if err == nil {
+		n++
+	}
+	return n, err
+}

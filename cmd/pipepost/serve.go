@@ -1,0 +1,120 @@
+package main
+
+import (
+	"bytes"
+	"context"
+	"errors"
+	"fmt"
+	"io/fs"
+	"strings"
+	"unicode/utf8"
+
+	"github.com/spf13/cobra"
+
+	"github.com/pipepost/pipepost/cmd/pipepost/internal/child"
+	"github.com/pipepost/pipepost/cmd/pipepost/internal/render"
+	"github.com/pipepost/pipepost/internal/codec"
+	"github.com/pipepost/pipepost/internal/control"
+	"github.com/pipepost/pipepost/mailbox"
+)
+
+func (a *app) serve() *cobra.Command {
+	var (
+		s    server
+		perm fs.FileMode
+	)
+	cmd := &cobra.Command{
+		Use:   "serve NAME [flags] -- CMD...",
+		Short: "Answer calls with a command",
+		Long: `Run CMD for each call, with the request on its standard input, and reply with its
+output: a string less its last newline, or bytes if the request was bytes or the
+output is not UTF-8. If CMD fails, the caller gets its status and standard error.
+
+If NAME does not exist, serve makes a mailbox that ends with it. On one from
+"pipepost create", several servers can share the calls.`,
+		Example: `  pipepost serve upper -- tr a-z A-Z &
+  pipepost call upper --wait hello`,
+		Args:              thenCommand(nameAnd(0)),
+		ValidArgsFunction: a.firstName(control.Mailbox),
+		RunE: a.action(func(args []string) (err error) {
+			s.argv = args[1:]
+			if err := child.Check(s.argv); err != nil {
+				return err
+			}
+			ctx := child.Interruptible()
+			m, err := mailbox.Create[message](args[0], mailbox.Unbounded, mailbox.Dir(a.dir), mailbox.Perm(perm))
+			if err == nil {
+				s.box, err = a.newBox(args[0], m)
+			} else if errors.Is(err, fs.ErrExist) {
+				s.box, err = a.openToReceive(ctx, args[0], opening{})
+			}
+			if err != nil {
+				return err
+			}
+			defer s.Close()
+			s.handle, s.remark = s.answer, remark
+			return s.run(ctx)
+		}),
+	}
+	addFlag(cmd, &s.jobs, parsePositive, "jobs", "j", "1", "the `number` of calls to answer at once")
+	s.format.addTo(cmd, "add no newline to the request, and reply with bytes", "give CMD the request as JSON, and reply with the JSON value that it prints")
+	s.timeout.addTo(cmd, "a call while idle")
+	addPerm(cmd, &perm)
+	return cmd
+}
+
+type server struct {
+	pool
+	argv   []string
+	format format
+}
+
+// errorTail is how much of a failed command's standard error its caller gets.
+const errorTail = 4 << 10
+
+func (s *server) answer(serving context.Context, d *delivery) error {
+	ctx, cancel := context.WithCancel(serving)
+	defer cancel()
+	defer context.AfterFunc(d.Context(), cancel)()
+	// JSON may be longer than its message.
+	stdout := child.Capped{Limit: s.maxSize() + len("\n")}
+	if s.format.json {
+		stdout.Limit *= 2
+	}
+	stderr := child.Tail{Limit: errorTail}
+	status, err := child.Job{Argv: s.argv, Input: s.format.commandInput(d.Value), Stdout: &stdout, Stderr: &stderr}.Run(ctx)
+	if err == nil && status.Code() != 0 {
+		if serving.Err() != nil {
+			return context.Cause(serving) // Close returns a plain message, and fails a call
+		}
+		err = errors.New(strings.TrimSuffix(fmt.Sprintf("%v: %s", status, bytes.TrimSpace(stderr.Data)), ": "))
+	}
+	var reply message
+	if err == nil {
+		reply, err = s.reply(d.Value, stdout.Data)
+	}
+	if err != nil {
+		remark("%s: %v", excerpt(d.Value), err)
+		err = d.Fail(err)
+	} else {
+		err = d.Reply(reply)
+	}
+	if err != nil { // the caller has been told, and other calls may fare better
+		remark("%v", err)
+	}
+	return nil
+}
+
+func (s *server) reply(request message, output []byte) (message, error) {
+	switch {
+	case s.format.json:
+		reply, err := s.format.readOne(bytes.NewReader(output), s.maxSize())
+		if err != nil {
+			return nil, fmt.Errorf("the command's output: %w", err)
+		}
+		return reply, nil
+	case s.format.raw || render.IsBytes(request) || !utf8.Valid(output):
+		return appendMessage(nil, codec.Message{Form: codec.Bytes, Data: output}), nil
+	}
+	return appendMessage(nil, codec.Message{Form: codec.Text, Data: bytes.TrimSuffix(output, []byte("\n"))}), nil
+}
