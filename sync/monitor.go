@@ -55,7 +55,11 @@ func packState[T any](state T) ([]byte, error) {
 	var scratch codec.Scratch
 	defer scratch.Release()
 	m, err := codec.Encode(&scratch, state, maxState)
-	return append(m.AppendHeader(nil), m.Data...), err
+	if err != nil {
+		return nil, err
+	}
+	packed := append(m.AppendHeader(nil), m.Data...)
+	return packed, codec.CheckReadable[T](packed) // or nobody could enter again
 }
 
 // Do waits for its turn, and runs procedure inside the monitor. It returns the

@@ -101,6 +101,18 @@ func decodeRaw(m Message, into *msgpack.RawMessage) error {
 	return nil
 }
 
+// CheckReadable says why a T could not be decoded from what one was encoded to, as
+// when an interface in it holds a map with integer keys.
+func CheckReadable[T any](packed []byte) error {
+	if infoOf(reflect.TypeFor[T]()).flat {
+		return nil
+	}
+	if err := DecodeAny(packed, new(T)); err != nil {
+		return errs.Invalid("the value could not be read back: %v", errors.Unwrap(err))
+	}
+	return nil
+}
+
 // CheckTarget says why DecodeAny cannot decode into it.
 func CheckTarget(into any) error {
 	v := reflect.ValueOf(into)

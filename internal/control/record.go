@@ -42,8 +42,8 @@ type Class uint64
 
 // The classes.
 const (
-	Next Class = iota << 62
-	Urgent
+	Next   Class = iota << 62
+	Urgent       // the latest goes first
 	Usual
 )
 
@@ -141,7 +141,9 @@ func (h *Handle) newRecord(list List, class Class, tag uint64, rank int64) (Entr
 	fault.Point("record.claimed")
 	arrival := h.arrive()
 	e.alarm.Store(0)
-	e.order.Store(uint64(class) | arrival)
+	if e.order.Store(uint64(class) | arrival); class == Urgent {
+		e.order.Store(uint64(Usual) - 1 - arrival)
+	}
 	e.since.Store(int64(sys.Now()))
 	e.tag.Store(tag)
 	e.rank.Store(rank)
