@@ -61,8 +61,12 @@ func newMutex(o object, err error) (*Mutex, error) {
 // if its last holder died: see [Mutex.Abandoned]. It gives ctx's error if that
 // ends first, and fs.ErrClosed if the handle is closed.
 func (m *Mutex) Lock(ctx context.Context) error {
+	if ctx.Err() == nil && m.guard.QuickLock() {
+		return nil
+	}
 	err := m.enter(ctx)
 	if err == nil {
+		m.h.CountUse()
 		err = m.lock(ctx)
 		m.h.Exit()
 	}
@@ -85,6 +89,9 @@ func (m *Mutex) TryLock() (bool, error) { return tried(m.Lock(control.Briefly)) 
 
 // Unlock releases the mutex. It gives [ErrNotHeld] unless this handle holds it.
 func (m *Mutex) Unlock() error {
+	if m.extra.Load() == 0 && m.guard.QuickUnlock() {
+		return nil
+	}
 	return m.release("unlock", func() bool { return m.unwind() || m.guard.Unlock() })
 }
 

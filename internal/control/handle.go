@@ -25,6 +25,7 @@ type Handle struct {
 
 	closed  atomic.Uint64
 	inside  atomic.Int32 // twice the calls in progress, plus 1 once closed
+	uses    atomic.Uint32
 	drained chan struct{}
 	once    sync.Once
 	relaxed [listCount]bool
@@ -154,6 +155,7 @@ func (h *Handle) detach(wakeAll bool) {
 
 func (h *Handle) discard() {
 	h.Files.close()
+	h.retireMapping()
 	h.Block.Close()
 	h.Bell.Leave()
 }

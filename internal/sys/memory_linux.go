@@ -3,6 +3,7 @@ package sys
 import (
 	"io"
 	"os"
+	"unsafe"
 
 	"golang.org/x/sys/unix"
 )
@@ -44,6 +45,13 @@ func (fd FD) Map(offset int64, length int, access Access) ([]byte, error) {
 // Populate maps the pages of mem for writing in one call, not one fault each.
 // Kernels before 5.14 ignore it.
 func Populate(mem []byte) { _ = unix.Madvise(mem, unix.MADV_POPULATE_WRITE) }
+
+// Blank puts private zeroed memory in the place of a mapping, which still needs
+// Unmap. If that fails, the mapping stays.
+func Blank(mem []byte) {
+	_, _ = unix.MmapPtr(-1, 0, unsafe.Pointer(&mem[0]), uintptr(len(mem)), unix.PROT_READ|unix.PROT_WRITE,
+		unix.MAP_FIXED|unix.MAP_PRIVATE|unix.MAP_ANONYMOUS|unix.MAP_NORESERVE)
+}
 
 // Unmap undoes Map.
 func Unmap(mem []byte) { _ = unix.Munmap(mem) }

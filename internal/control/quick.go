@@ -1,0 +1,70 @@
+package control
+
+import (
+	"runtime"
+
+	"github.com/pipepost/pipepost/internal/fault"
+	"github.com/pipepost/pipepost/internal/race"
+	"github.com/pipepost/pipepost/internal/sys"
+)
+
+// Enter and Exit would be two thirds of the cost of an uncontended lock and unlock.
+// A handle that is much used goes without them, on these terms:
+//   - Its Close does not unmap the block, but puts blank memory in its place, and
+//     the garbage collector unmaps that. So a late store harms nothing.
+//   - It looks at closed after it takes the guard. If that is not set, Close will
+//     find the guard held, and let go of it.
+//
+// A handle that is little used is left as it is, so that a program which opens and
+// closes many does not pile up mappings between collections.
+
+const usesBeforeQuick = 1000
+
+// CountUse is called, after Enter, by each lock that was not quick.
+func (h *Handle) CountUse() {
+	if h.uses.Load() < usesBeforeQuick {
+		h.uses.Add(1)
+	}
+}
+
+func (h *Handle) quick() bool { return h.uses.Load() >= usesBeforeQuick && h.closed.Load() == 0 }
+
+// QuickLock takes the guard if nothing at all is in the way. It needs no Enter.
+func (g Guard) QuickLock() bool {
+	h := g.h
+	locked := h.quick() && h.Open(g.list) && g.word.CompareAndSwap(0, uint64(h.Ref))
+	if locked && (h.Gone() || h.closed.Load() != 0) {
+		g.word.CompareAndSwap(uint64(h.Ref), 0) // what ended the handle also wakes the waiters
+		locked = false
+	}
+	if locked {
+		g.taken()
+	}
+	runtime.KeepAlive(h)
+	return locked
+}
+
+// QuickUnlock is Unlock for the usual case, and needs no Enter.
+func (g Guard) QuickUnlock() bool {
+	h := g.h
+	race.Release(h.ID)
+	unlocked := h.quick() && g.word.CompareAndSwap(uint64(h.Ref), 0)
+	if unlocked {
+		fault.Point("guard.unlocked")
+	}
+	if unlocked && h.Armed(g.list) && h.Enter() == nil {
+		h.Wake(g.list)
+		h.Exit()
+	}
+	runtime.KeepAlive(h)
+	return unlocked
+}
+
+// retireMapping takes the block's mapping from it, if a quick call may yet touch that.
+func (h *Handle) retireMapping() {
+	if h.uses.Load() >= usesBeforeQuick {
+		sys.Blank(h.mem)
+		runtime.AddCleanup(h, sys.Unmap, h.mem)
+		h.mem = nil
+	}
+}
