@@ -59,7 +59,9 @@ func (n *Node) Receive(ctx context.Context, from string, r *queue.Receipt) (*Lin
 			if n.closing.Err() != nil {
 				return nil, fs.ErrClosed
 			}
-			n.retire(links[i])
+			n.mu.Lock()
+			n.retire(func(l *Link) bool { return l == links[i] })
+			n.mu.Unlock()
 		default:
 			return links[i], err
 		}
@@ -110,6 +112,7 @@ func (n *Node) adopt() error {
 	if state == n.listed {
 		return nil
 	}
+	n.retire((*Link).Spent) // which a receiver that names its senders might never look at again
 	files, err := n.Bell.Root.Links(n.ID)
 	if err != nil {
 		return err
@@ -139,14 +142,16 @@ func (n *Node) adopt() error {
 	return nil
 }
 
-// retire ends a link whose sender has ended and whose messages are all settled.
-func (n *Node) retire(l *Link) {
-	n.mu.Lock()
-	defer n.mu.Unlock()
-	if i := slices.Index(n.incoming, l); i >= 0 {
-		n.incoming = slices.Delete(slices.Clone(n.incoming), i, i+1)
+// retire ends links whose senders have ended and whose messages are all settled.
+// The caller holds mu.
+func (n *Node) retire(spent func(*Link) bool) {
+	n.incoming = slices.DeleteFunc(slices.Clone(n.incoming), func(l *Link) bool {
+		if !spent(l) {
+			return false
+		}
 		n.spent = append(n.spent, l.Queue)
-	}
+		return true
+	})
 	n.spent = slices.DeleteFunc(n.spent, func(q *queue.Queue) bool {
 		if q.Answering() {
 			return false

@@ -41,9 +41,10 @@ type Bell struct {
 	// NextSweep is when this process should next look for what the dead left.
 	NextSweep atomic.Int64
 
-	fd    sys.FD
-	file  *os.File // fd, for reading through Go's poller
-	users int      // guarded by bells
+	fd        sys.FD
+	file      *os.File // fd, for reading through Go's poller
+	inherited bool
+	users     int // guarded by bells
 
 	dormitory
 	addressBook
@@ -138,7 +139,7 @@ func Adopt(root names.Root, id uint64, fd sys.FD) *Bell {
 }
 
 func newBell(key bellKey, root names.Root, id uint64, fd sys.FD) *Bell {
-	b := &Bell{ID: id, Root: root, fd: fd, file: fd.File(fileName(id)), users: 1}
+	b := &Bell{ID: id, Root: root, fd: fd, file: fd.File(fileName(id)), inherited: key.id != 0, users: 1}
 	bells.open[key] = b
 	return b
 }
@@ -168,7 +169,10 @@ func (b *Bell) Leave() {
 		b.closeContacts()
 		_ = b.file.Close()
 		fault.Point("peer.left")
-		Bury(b.Root, b.ID)
+		// An inherited identity may live on in handles that were not yet asked for.
+		if !b.inherited || Dead(b.Root, b.ID) {
+			Bury(b.Root, b.ID)
+		}
 		b.Root.Close()
 	}
 }
@@ -192,10 +196,8 @@ func Silent(root names.Root, name string) bool {
 
 func provesDeath(err error) bool { return sys.NoReader(err) || errors.Is(err, fs.ErrNotExist) }
 
-// Bury removes a peer's bell, unless some process still holds it open.
+// Bury removes the bell of an identity that nobody will use again.
 func Bury(root names.Root, id uint64) {
-	if Dead(root, id) {
-		_ = root.FD.Unlink(fileName(id))
-		fault.Point("peer.buried")
-	}
+	_ = root.FD.Unlink(fileName(id))
+	fault.Point("peer.buried")
 }

@@ -196,7 +196,7 @@ func (q *Queue) withinQuota(tail snapshot, msgs []codec.Message) ([]codec.Messag
 		if total += uint64(len(m.Data)); int64(total-q.headSeen.bytes) <= q.MaxBytes {
 			continue
 		}
-		if q.headSeen = q.shared.head.snapshot(); int64(total-q.headSeen.bytes) <= q.MaxBytes {
+		if q.headSeen = q.shared.head.snapshot(); int64(total-q.headSeen.bytes)-q.doomedBytes(tail) <= q.MaxBytes {
 			continue
 		}
 		if i == 0 {
@@ -205,6 +205,19 @@ func (q *Queue) withinQuota(tail snapshot, msgs []codec.Message) ([]codec.Messag
 		return msgs[:i], nil
 	}
 	return msgs, nil
+}
+
+// doomedBytes returns the size of the message that one more would overwrite.
+func (q *Queue) doomedBytes(tail snapshot) int64 {
+	if !q.Has(control.Overwrite) || !q.full(tail.endWord, q.headSeen.endWord, 0) {
+		return 0
+	}
+	if p, err := q.spool.InLog(q.headSeen.position, q.headSeen.segment); err == nil {
+		if e, ok := q.soundEntry(&p); ok {
+			return int64(e.size)
+		}
+	}
+	return 0
 }
 
 // stageMost bounds the messages of one commit, so that receivers can start.

@@ -92,6 +92,15 @@ func (q *Queue) Ended() bool {
 	return errors.Is(err, errs.Gone)
 }
 
+// Spent reports whether the only Sender has ended, and left nothing to receive.
+func (q *Queue) Spent() bool {
+	if q.Enter() != nil {
+		return true
+	}
+	defer q.Exit()
+	return !q.LatelyAlive(q.Sender) && q.drained()
+}
+
 // Queued reports whether a message waits that was never taken.
 func (q *Queue) Queued() bool {
 	if q.Enter() != nil {
