@@ -46,6 +46,13 @@ func (q *Queue) sendSome(ctx context.Context, msgs []codec.Message, call uint64)
 	if q.Count == Rendezvous {
 		return q.offer(ctx, msgs[:1], call)
 	}
+	// A loan whose holder has ended takes a place again, which matters near the limit.
+	if loans := q.loanCount(); q.Count > 0 && loans.open() > 0 &&
+		q.vacancies(q.shared.tail.load(), q.shared.head.load(), 0) < int64(loans.open()+len(msgs)) {
+		if err := q.recall(ctx); err != nil {
+			return 0, err
+		}
+	}
 	if q.Open(control.Givers) {
 		if n, err := q.put(ctx, msgs, call); n > 0 || err != nil {
 			return n, err
