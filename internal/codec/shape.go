@@ -25,7 +25,7 @@ type shape struct {
 	most      uint64
 	key, elem *shape
 	fields    map[string]*shape
-	inOrder   []*shape
+	inOrder   []string
 }
 
 func (s *shape) checkInteger(t token) error {
@@ -56,7 +56,7 @@ func (s *shape) member(container tokenKind, i uint64, key token) *shape {
 	case container == mapping:
 		return s.fields[string(key.body)]
 	case i < uint64(len(s.inOrder)):
-		return s.inOrder[i]
+		return s.fields[s.inOrder[i]]
 	}
 	return nil
 }
@@ -124,6 +124,9 @@ func sentFields(t reflect.Type) iter.Seq2[string, reflect.StructField] {
 }
 
 func shapeOf(t reflect.Type, known map[reflect.Type]*shape) *shape {
+	for hops := 0; t.Kind() == reflect.Pointer && hops < MaxDepth; hops++ { // a type can point to itself
+		t = t.Elem()
+	}
 	if s, ok := known[t]; ok || implements(t, decoders) {
 		return s
 	}
@@ -134,9 +137,6 @@ func shapeOf(t reflect.Type, known map[reflect.Type]*shape) *shape {
 		s.integer, s.least, s.most = t, -1<<(t.Bits()-1), 1<<(t.Bits()-1)-1
 	case zero.CanUint():
 		s.integer, s.most = t, math.MaxUint64>>(64-t.Bits())
-	case t.Kind() == reflect.Pointer:
-		known[t] = nil // for a type that points to itself
-		known[t] = shapeOf(t.Elem(), known)
 	case t.Kind() == reflect.Map:
 		s.key, s.elem = shapeOf(t.Key(), known), shapeOf(t.Elem(), known)
 	case t.Kind() == reflect.Slice, t.Kind() == reflect.Array:
@@ -144,27 +144,44 @@ func shapeOf(t reflect.Type, known map[reflect.Type]*shape) *shape {
 	case t.Kind() == reflect.Struct:
 		s.addFields(t, known)
 	}
-	return known[t]
+	return s
 }
 
+// addFields follows msgpack's rules for which key or position is which field.
 func (s *shape) addFields(t reflect.Type, known map[reflect.Type]*shape) {
 	s.fields = map[string]*shape{}
-	var embedded []*shape
 	for name, f := range sentFields(t) {
-		field := shapeOf(f.Type, known)
-		s.fields[name], s.inOrder = field, append(s.inOrder, field)
-		if f.Anonymous && field != nil {
-			embedded = append(embedded, field)
+		field, options := shapeOf(f.Type, known), strings.Split(f.Tag.Get("msgpack"), ",")[1:]
+		inlined := f.Anonymous && field != nil && field.fields != nil && !slices.Contains(options, "noinline") &&
+			!implements(f.Type, encoders) && s.inline(field, slices.Contains(options, "inline"))
+		if s.fields[name] = field; inlined {
+			continue
 		}
-	}
-	for _, inner := range embedded {
-		s.inOrder = nil // whether msgpack flattens it decides the positions
-		for name, field := range inner.fields {
-			if _, shadowed := s.fields[name]; !shadowed {
-				s.fields[name] = field
+		s.inOrder = append(s.inOrder, name)
+		for _, option := range options {
+			if alias, ok := strings.CutPrefix(option, "alias:"); ok {
+				s.fields[alias] = field
 			}
 		}
 	}
+}
+
+// inline takes in an embedded struct's fields. Unless forced, it takes none if one
+// would be shadowed.
+func (s *shape) inline(inner *shape, forced bool) bool {
+	shadowed := func(name string) bool {
+		_, taken := s.fields[name]
+		return taken
+	}
+	if !forced && slices.ContainsFunc(inner.inOrder, shadowed) {
+		return false
+	}
+	for _, name := range inner.inOrder {
+		if !shadowed(name) {
+			s.fields[name], s.inOrder = inner.fields[name], append(s.inOrder, name)
+		}
+	}
+	return true
 }
 
 func isFlat(t reflect.Type, within []reflect.Type) bool {

@@ -4,6 +4,7 @@ import (
 	"encoding/json"
 	"io"
 	"io/fs"
+	"math"
 	"os"
 	"sync"
 
@@ -46,7 +47,7 @@ func intact(files []descriptor) bool {
 
 func parse(text string) (description, error) {
 	var d description
-	if err := json.Unmarshal([]byte(text), &d); err != nil {
+	if err := json.Unmarshal([]byte(text), &d); err != nil && d.Version <= version {
 		return description{}, errs.Because(errs.Corrupt, "%s: %v", variable, err)
 	}
 	if d.Version != version {
@@ -54,7 +55,7 @@ func parse(text string) (description, error) {
 	}
 	seen := map[sys.FD]bool{}
 	for _, f := range d.descriptors() {
-		if f.FD < 3 || seen[f.FD] {
+		if f.FD < 3 || f.FD > math.MaxInt32 || seen[f.FD] {
 			return description{}, errs.Because(errs.Corrupt, "%s names descriptor %d", variable, f.FD)
 		}
 		seen[f.FD] = true
