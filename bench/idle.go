@@ -6,7 +6,6 @@ import (
 	"fmt"
 	"runtime/debug"
 	stdsync "sync"
-	"time"
 
 	"github.com/pipepost/pipepost/sync"
 )
@@ -30,9 +29,9 @@ var (
 	})
 )
 
-// waiters starts its goroutines at the first order, and sleeps through each.
+// waiters starts goroutines that wait until the process ends.
 func waiters(j job, wait func() error) role {
-	begin := stdsync.OnceFunc(func() {
+	return func(order, *meter) error {
 		var started stdsync.WaitGroup
 		started.Add(j.Waiters)
 		for range j.Waiters {
@@ -43,10 +42,6 @@ func waiters(j job, wait func() error) role {
 		}
 		started.Wait()
 		debug.FreeOSMemory() // or the runtime would tidy up while it is watched
-	})
-	return func(o order, _ *meter) error {
-		begin()
-		time.Sleep(o.Until - now())
 		return nil
 	}
 }
@@ -58,22 +53,30 @@ func (b *bench) idleCPU(ctx context.Context, c *contender) ([]finding, error) {
 	for i, n := range []int{1, b.waiters} {
 		w := workload{Kind: waiting, Parties: 2, Capacity: smallCapacity, Waiters: n}
 		watching.Go(func() {
-			errs[i] = withSession(ctx, job{workload: w, Contender: c.name}, func(s *session) (err error) {
-				var r report
-				for _, d := range []time.Duration{0, 2 * b.turn, b.idleTime()} { // start, settle, watch
-					if r, err = s.alone(0, order{Until: now() + d}); err != nil {
-						return err
-					}
-				}
-				share := float64(r.CPU) / float64(r.End-r.Start)
+			errs[i] = withSession(ctx, job{workload: w, Contender: c.name}, func(s *session) error {
+				share, err := b.watchWaiters(s)
 				findings[i] = finding{
 					fmt.Sprintf("%d waiting", n), fmt.Sprintf("%.3f%% of a core", 100*share),
 					fmt.Sprintf("under %g%%", 100*maxIdleCPU), share < maxIdleCPU,
 				}
-				return nil
+				return err
 			})
 		})
 	}
 	watching.Wait()
 	return findings, errors.Join(errs...)
+}
+
+// watchWaiters returns the share of a core that the waiting process uses. It
+// looks from outside, so as not to wake it.
+func (b *bench) watchWaiters(s *session) (float64, error) {
+	if _, err := s.alone(0, order{}); err != nil {
+		return 0, err
+	}
+	if err := s.rest(3 * b.turn); err != nil {
+		return 0, err
+	}
+	start, before := now(), s.workers[0].cpu()
+	err := s.rest(b.idleTime())
+	return float64(s.workers[0].cpu()-before) / float64(now()-start), err
 }

@@ -125,7 +125,14 @@ func makeSockets(s *session) error {
 		return os.NewSyscallError("socketpair", err)
 	}
 	s.share(fds[:]...)
-	return os.NewSyscallError("SO_SNDBUF", unix.SetsockoptInt(fds[1], unix.SOL_SOCKET, unix.SO_SNDBUF, kernelBuffer))
+	return nil
+}
+
+func makeRoomySockets(s *session) error {
+	if err := makeSockets(s); err != nil {
+		return err
+	}
+	return os.NewSyscallError("SO_SNDBUF", unix.SetsockoptInt(int(s.files[1].Fd()), unix.SOL_SOCKET, unix.SO_SNDBUF, kernelBuffer))
 }
 
 func dialSocket(mode waitMode) func(job) (conn, error) {

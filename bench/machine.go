@@ -6,6 +6,7 @@ import (
 	"os"
 	"regexp"
 	"runtime"
+	"strings"
 
 	"golang.org/x/sys/unix"
 )
@@ -26,8 +27,28 @@ func (b *bench) printMachine() {
 		{"Files", fmt.Sprintf("in %q, on %s", os.TempDir(), filesystem(os.TempDir()))},
 		{"Native peers", cmp.Or(native.versions, "not built in")},
 		{"POSIX queue depth", depth},
+		{"Writing and checking a payload", payloadCosts()},
 		{"Turns", fmt.Sprintf("%d of %v, each after %v of warm-up", b.rounds, b.turn, b.warmUp())},
 	})
+}
+
+// payloadCosts times the part of every figure that is the benchmark's own work.
+func payloadCosts() string {
+	var costs []string
+	for _, r := range []*row{smallStream, largeStream} {
+		p, msg, n := newPattern(r.Size), make([]byte, r.Size), 1<<22/r.Size
+		took := make([]float64, 5)
+		for i := range took {
+			start := now()
+			for number := range uint64(n) {
+				p.write(msg, number)
+				_, _ = p.check(msg)
+			}
+			took[i] = float64(now()-start) / float64(n)
+		}
+		costs = append(costs, duration(median(took))+" at "+size(int64(r.Size)))
+	}
+	return strings.Join(costs, ", ") + ", within one process"
 }
 
 func processor() string {

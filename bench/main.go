@@ -67,10 +67,12 @@ func run(ctx context.Context, args []string, out io.Writer) error {
 	return b.drawChart(*chart)
 }
 
+func everyRow() []*row { return slices.Concat(targetRows, checkRows(), reportRows) }
+
 // checkChoice lists what there is to choose from if -run and -only leave nothing.
 func (b *bench) checkChoice() error {
 	var menu strings.Builder
-	for _, r := range slices.Concat(targetRows, checkRows(), reportRows) {
+	for _, r := range everyRow() {
 		if b.chosen(r) {
 			return nil
 		}

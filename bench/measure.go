@@ -52,7 +52,7 @@ func (b *bench) measure(ctx context.Context, r *row) error {
 	for round := range b.rounds {
 		for i := range results {
 			res := results[(round+i)%len(results)]
-			out, err := b.takeTurn(ctx, job{workload: r.workload, Contender: res.name}, b.profileName(res.contender, r.name, round))
+			out, err := b.takeTurn(ctx, job{workload: r.workload, Contender: res.name}, b.turn, b.profileName(res.contender, r.name, round))
 			if err != nil {
 				return fmt.Errorf("%s: %w", r.name, err)
 			}
@@ -66,12 +66,16 @@ func (b *bench) measure(ctx context.Context, r *row) error {
 
 func (b *bench) warmUp() time.Duration { return b.turn / 5 }
 
-// takeTurn starts fresh processes, warms them up, and measures one phase.
-func (b *bench) takeTurn(ctx context.Context, j job, profile string) (out outcome, err error) {
+// takeTurn starts fresh processes, warms them up, and measures one phase of d.
+func (b *bench) takeTurn(ctx context.Context, j job, d time.Duration, profile string) (out outcome, err error) {
 	err = withSession(ctx, j, func(s *session) error {
-		if _, err = s.phase(b.warmUp(), ""); err == nil {
-			out, err = s.phase(b.turn, profile)
+		// A stream goes round its ring, so that no page is first touched while timed.
+		for s.ops == 0 || j.Kind == streaming && int(s.ops) < 2*j.Capacity {
+			if _, err = s.phase(b.warmUp(), ""); err != nil {
+				return err
+			}
 		}
+		out, err = s.phase(d, profile)
 		return err
 	})
 	return out, err

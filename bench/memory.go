@@ -82,7 +82,7 @@ func steadyRows(c *contender) []*row {
 
 func (b *bench) allocations(ctx context.Context, c *contender) (findings []finding, err error) {
 	for _, r := range steadyRows(c) {
-		out, err := b.takeTurn(ctx, job{workload: r.workload, Contender: c.name}, "")
+		out, err := b.takeTurn(ctx, job{workload: r.workload, Contender: c.name}, 2*b.turn, "")
 		if err != nil {
 			return nil, err
 		}
@@ -119,15 +119,18 @@ func spaceFinding(what string, bytes int64) finding {
 	return finding{what, size(bytes), "at most " + size[int64](maxIdleSpace), bytes <= maxIdleSpace}
 }
 
-// idleTime is how long idleness is watched, and how long space has to come back.
+// idleTime is how long idleness is watched. Space has twice as long to come back.
 func (b *bench) idleTime() time.Duration { return 10 * b.turn }
 
 // settledSpace waits for the files of a session at rest to shrink.
 func (b *bench) settledSpace(s *session, what string) (finding, error) {
-	for until := now() + b.idleTime(); ; time.Sleep(b.idleTime() / 100) {
+	for until := now() + 2*b.idleTime(); ; {
 		bytes, err := s.space()
-		if f := spaceFinding(what, bytes); err != nil || f.met || now() >= until || s.ctx.Err() != nil {
-			return f, errors.Join(err, context.Cause(s.ctx))
+		if f := spaceFinding(what, bytes); err != nil || f.met || now() >= until {
+			return f, err
+		}
+		if err := s.rest(b.turn / 5); err != nil {
+			return finding{}, err
 		}
 	}
 }
@@ -150,9 +153,10 @@ func (s *session) space() (bytes int64, err error) {
 
 func (b *bench) manySenders(ctx context.Context, c *contender) ([]finding, error) {
 	var costs [2][]float64
-	for range min(b.rounds, 3) {
+	for round := range min(b.rounds, 3) {
 		for i, senders := range []int{4, 64} {
-			out, err := b.takeTurn(ctx, job{workload: smallStream.from(senders), Contender: c.name}, b.profileName(c, fmt.Sprint(senders, " senders"), len(costs[i])))
+			j := job{workload: smallStream.from(senders), Contender: c.name}
+			out, err := b.takeTurn(ctx, j, b.turn, b.profileName(c, fmt.Sprint(senders, " senders"), round))
 			if err != nil {
 				return nil, err
 			}

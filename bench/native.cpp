@@ -8,6 +8,7 @@
 #include <boost/interprocess/ipc/message_queue.hpp>
 #include <boost/version.hpp>
 #include <cstring>
+#include <malloc.h>
 #include <pthread.h>
 #include <stdexcept>
 #include <string>
@@ -123,6 +124,9 @@ class zeromq {
 
 public:
 	explicit zeromq(party p) : size(p.size) {
+		// Or malloc gives large messages' pages back, only to fault them in again.
+		mallopt(M_MMAP_THRESHOLD, 32 << 20);
+		mallopt(M_TRIM_THRESHOLD, 256 << 20);
 		socket = zmq_socket(zmq_ctx_new(), p.round_trip ? ZMQ_PAIR : p.passive ? ZMQ_PULL : ZMQ_PUSH);
 		set(ZMQ_SNDHWM, p.capacity);
 		set(ZMQ_RCVHWM, p.capacity);

@@ -31,7 +31,7 @@ var native = nativePeers{
 	mutex:           openPthreadMutex,
 	nameBoostQueues: nameBoostQueues,
 	makeMutex:       makePthreadMutex,
-	versions:        C.GoString(C.versions()),
+	versions:        C.GoString(C.versions()) + ", pthreads; their loops are C++, so they pay nothing for cgo",
 }
 
 func nativeError(text *C.char) error {

@@ -70,18 +70,19 @@ func newRow(name string, w workload, groups ...group) *row {
 type group = []*contender
 
 var (
-	lanes     = group{pipeLane, sharedMemory}
-	fifos     = group{fifoPolled, fifoBlocking}
-	sockets   = group{socketPolled, socketBlocking}
-	libraries = group{zeroMQ, boost}
-	allLocks  = group{mutex, flock, pipeByte, sysVSem, pthreadMutex}
-	kernels   = slices.Concat(fifos, sockets, group{posixQueue})
-	tripPeers = slices.Concat(fifos, group{posixQueue, boost})
+	lanes       = group{pipeLane, sharedMemory}
+	fifos       = group{fifoPolled, fifoBlocking}
+	sockets     = group{socketPolled, socketBlocking}
+	bulkSockets = group{socketPolled, socketBlocking, socketStock} // a smaller buffer may stay in the cache
+	libraries   = group{zeroMQ, boost}
+	allLocks    = group{mutex, flock, pipeByte, sysVSem, pthreadMutex}
+	kernels     = slices.Concat(fifos, sockets, group{posixQueue})
+	tripPeers   = slices.Concat(fifos, group{posixQueue, boost})
 )
 
 var (
 	smallStream = newRow("Stream, 64 B", stream(smallSize, smallCapacity), lanes, group{pipeBatches}, kernels, libraries)
-	largeStream = newRow("Stream, 64 KiB", stream(64<<10, largeCapacity), lanes, fifos, sockets, libraries)
+	largeStream = newRow("Stream, 64 KiB", stream(64<<10, largeCapacity), lanes, fifos, bulkSockets, libraries)
 	smallTrip   = newRow("Round trip, 64 B", trips(smallSize), lanes, kernels, libraries)
 	oneCPUTrip  = newRow("Round trip on one CPU", trips(smallSize).on(1), lanes, sockets)
 	busyTrip    = newRow("Round trip beside a busy process", trips(smallSize).on(2).crowded(), lanes, sockets)
@@ -96,7 +97,7 @@ var (
 		newRow("Typed structs", stream(recordSize, smallCapacity), group{pipeStructs, sharedStructs, socketGob}),
 		newRow("Rendezvous, 64 B", stream(smallSize, mailbox.Rendezvous), lanes),
 		newRow("Persistent, 64 B", stream(smallSize, smallCapacity), group{persistent}),
-		newRow("Stream, 1 MiB", stream(1<<20, largeCapacity), lanes, fifos, sockets, libraries),
+		newRow("Stream, 1 MiB", stream(1<<20, largeCapacity), lanes, fifos, bulkSockets, libraries),
 		newRow("Ceiling for batches, 64 B", stream(smallSize, smallCapacity), group{pipeBatches, fifoBuffered}),
 	}
 )
@@ -113,7 +114,7 @@ var targets = []target{
 	{smallStream, sharedMemory, 2, libraries},
 	{smallStream, pipeBatches, 2, libraries},
 	{smallStream, pipeLane, 0.9, kernels},
-	{largeStream, pipeLane, 1.2, slices.Concat(sockets, group{boost})},
+	{largeStream, pipeLane, 1.2, slices.Concat(bulkSockets, group{boost})},
 	{smallTrip, sharedMemory, 8, tripPeers},
 	{smallTrip, pipeLane, 1.3, tripPeers},
 	{oneCPUTrip, pipeLane, 1, sockets},

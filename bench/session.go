@@ -36,6 +36,7 @@ type session struct {
 }
 
 type worker struct {
+	pid     int
 	orders  *json.Encoder
 	reports chan report
 }
@@ -116,7 +117,7 @@ func (s *session) spawn(j job) (*worker, error) {
 	if err := startOn(j.CPUs, cmd); err != nil {
 		return nil, err
 	}
-	w := &worker{json.NewEncoder(in), make(chan report, 1)}
+	w := &worker{cmd.Process.Pid, json.NewEncoder(in), make(chan report, 1)}
 	s.gone.Go(func() {
 		for reports := json.NewDecoder(out); ; {
 			var r report
@@ -170,13 +171,26 @@ func (s *session) collect(workers []*worker, d time.Duration) ([]report, error) 
 	return reports, nil
 }
 
+// rest lets d pass, unless the session ends first.
+func (s *session) rest(d time.Duration) error {
+	select {
+	case <-time.After(d):
+	case <-s.ctx.Done():
+	}
+	return context.Cause(s.ctx)
+}
+
+// cpu returns the time that all the worker's threads have run, by the clock
+// that clock_getcpuclockid(3) names.
+func (w *worker) cpu() time.Duration { return readClock(int32(^w.pid<<3 | 2)) }
+
 // tell gives an order. If the worker has died, collect says why.
 func (w *worker) tell(o order) { _ = w.orders.Encode(o) }
 
 // alone has one party carry out an order while the others rest.
 func (s *session) alone(party int, o order) (report, error) {
 	s.workers[party].tell(o)
-	reports, err := s.collect(s.workers[party:party+1], max(0, o.Until-now()))
+	reports, err := s.collect(s.workers[party:party+1], 0)
 	if err != nil {
 		return report{}, err
 	}

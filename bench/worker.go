@@ -46,7 +46,6 @@ type report struct {
 	Start, End time.Duration
 	Timed      time.Duration // the sum of the round trips
 	Trips      distribution
-	CPU        time.Duration
 	Mallocs    uint64
 	Heap       uint64 // the most that the heap has ever taken from the system
 }
@@ -68,7 +67,7 @@ func now() time.Duration { return epochClock + time.Since(epoch) }
 
 func readClock(id int32) time.Duration {
 	var ts unix.Timespec
-	_ = unix.ClockGettime(id, &ts) // fails only for an unknown clock
+	_ = unix.ClockGettime(id, &ts) // fails only for a dead process, which its session reports
 	return time.Duration(ts.Nano())
 }
 
@@ -140,11 +139,9 @@ func obey(play role, o order, m *meter) (r report, err error) {
 	runtime.ReadMemStats(&before)
 	time.Sleep(o.Start - now())
 
-	cpu := readClock(unix.CLOCK_PROCESS_CPUTIME_ID)
 	r.Start = now()
 	err = play(o, m)
 	r.End = now()
-	r.CPU = readClock(unix.CLOCK_PROCESS_CPUTIME_ID) - cpu
 
 	runtime.ReadMemStats(&after)
 	r.Mallocs, r.Heap = after.Mallocs-before.Mallocs, after.HeapSys

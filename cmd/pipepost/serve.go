@@ -12,6 +12,7 @@ import (
 	"github.com/spf13/cobra"
 
 	"github.com/pipepost/pipepost/cmd/pipepost/internal/child"
+	"github.com/pipepost/pipepost/cmd/pipepost/internal/input"
 	"github.com/pipepost/pipepost/cmd/pipepost/internal/render"
 	"github.com/pipepost/pipepost/internal/codec"
 	"github.com/pipepost/pipepost/internal/control"
@@ -76,10 +77,9 @@ func (s *server) answer(serving context.Context, d *delivery) error {
 	ctx, cancel := context.WithCancel(serving)
 	defer cancel()
 	defer context.AfterFunc(d.Context(), cancel)()
-	// JSON may be longer than its message.
 	stdout := child.Capped{Limit: s.maxSize() + len("\n")}
 	if s.format.json {
-		stdout.Limit *= 2
+		stdout.Limit = input.LongestJSON(s.maxSize())
 	}
 	stderr := child.Tail{Limit: errorTail}
 	status, err := child.Job{Argv: s.argv, Input: s.format.commandInput(d.Value), Stdout: &stdout, Stderr: &stderr}.Run(ctx)

@@ -4,6 +4,7 @@ package main
 
 import (
 	"context"
+	"errors"
 	"fmt"
 	"io"
 	"math/rand/v2"
@@ -62,7 +63,7 @@ func worker(int) {
 	results := demo.Must(mailbox.Inherit[result]("results"))
 	for {
 		job, err := jobs.Accept(ctx)
-		if err == io.EOF { // sealed, drained, and no loan is open
+		if errors.Is(err, io.EOF) { // sealed, drained, and no loan is open
 			return
 		}
 		demo.Check(err)

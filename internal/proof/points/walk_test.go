@@ -7,7 +7,6 @@ import (
 	"go/ast"
 	"go/parser"
 	"go/token"
-	"go/types"
 	"io/fs"
 	"maps"
 	"os"
@@ -22,6 +21,8 @@ import (
 	"github.com/stretchr/testify/assert"
 	"github.com/stretchr/testify/require"
 	"golang.org/x/sys/unix"
+
+	"github.com/pipepost/pipepost/internal/proctest"
 )
 
 // A fate is what happens to the victim at the point.
@@ -69,10 +70,11 @@ func findPoints(t *testing.T) (points []string) {
 			return err
 		}
 		for node := range ast.Preorder(file) {
-			if call, ok := node.(*ast.CallExpr); ok && types.ExprString(call.Fun) == "fault.Point" {
-				name, err := strconv.Unquote(types.ExprString(call.Args[0]))
-				require.NoError(t, err, "%s: a point's name must be a literal", files.Position(call.Pos()))
-				require.NotContains(t, points, name, "two points have one name")
+			if call, ok := node.(*ast.CallExpr); ok && isPoint(call.Fun) {
+				literal, ok := call.Args[0].(*ast.BasicLit)
+				require.True(t, ok, "%s: a point's name must be a literal", files.Position(call.Pos()))
+				name := proctest.Must(strconv.Unquote(literal.Value))
+				require.False(t, slices.Contains(points, name), "%s: another point is named %s", files.Position(call.Pos()), name)
 				points = append(points, name)
 			}
 		}
@@ -80,6 +82,11 @@ func findPoints(t *testing.T) (points []string) {
 	}))
 	require.NotEmpty(t, points)
 	return points
+}
+
+func isPoint(function ast.Expr) bool {
+	selector, ok := function.(*ast.SelectorExpr)
+	return ok && fmt.Sprintf("%v.%v", selector.X, selector.Sel) == "fault.Point"
 }
 
 // atOnce is far above the number of CPUs, since many trials wait for a patrol.

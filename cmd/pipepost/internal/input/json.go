@@ -6,6 +6,7 @@ import (
 	"errors"
 	"fmt"
 	"io"
+	"math"
 	"strings"
 	"unicode/utf8"
 
@@ -87,19 +88,22 @@ type feed struct {
 	in         io.Reader
 	limit      int
 	newlines   int
-	sinceValue int64
+	sinceValue int
 }
 
 func (f *feed) Read(p []byte) (int, error) {
-	// Escapes and indentation make JSON longer than the message.
-	if f.sinceValue > 8*int64(f.limit)+1<<20 {
+	if f.sinceValue > LongestJSON(f.limit) {
 		return 0, errEndless
 	}
 	n, err := f.in.Read(p)
 	f.newlines += bytes.Count(p[:n], []byte("\n"))
-	f.sinceValue += int64(n)
+	f.sinceValue += n
 	return n, err
 }
+
+// LongestJSON is how much text is read for one message of up to limit bytes.
+// Escapes and indentation make JSON longer than its msgpack.
+func LongestJSON(limit int) int { return int(min(8*int64(limit)+1<<20, math.MaxInt/2)) }
 
 var errEndless = errors.New("value does not end")
 

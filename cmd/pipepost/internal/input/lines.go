@@ -46,8 +46,10 @@ func Lines(r io.Reader, end byte, limit int, emit Emit) error {
 		case !last && !errors.Is(err, bufio.ErrBufferFull):
 			return err
 		}
-		if end == '\n' {
-			line = bytes.TrimSuffix(line, []byte("\r"))
+		if text, cut := bytes.CutSuffix(line, []byte("\r")); cut && end == '\n' {
+			if line = text; number == 1 && last && bytes.IndexByte(line, '\r') >= 0 {
+				return atLine(number, errBareCR)
+			}
 		}
 		if err := checkLine(line, limit); err != nil && end == '\n' {
 			return atLine(number, err)

@@ -4,8 +4,10 @@ import (
 	"bytes"
 	"encoding/json"
 	"fmt"
+	"math"
 	"slices"
 	"strconv"
+	"strings"
 	"unicode/utf16"
 	"unicode/utf8"
 
@@ -88,16 +90,29 @@ func (p *packer) word(word string) error {
 	case "true", "false":
 		return p.enc.EncodeBool(word == "true")
 	}
-	if bytes.ContainsAny([]byte(word), ".eE") {
-		if f, err := strconv.ParseFloat(word, 64); err == nil {
+	if strings.ContainsAny(word, ".eE") {
+		f, err := strconv.ParseFloat(word, 64)
+		// Spreadsheets write 9007199254740993.0, which a float would round.
+		whole, fraction, _ := strings.Cut(word, ".")
+		if err == nil && math.Abs(f) >= 1<<53 && strings.Trim(fraction, "0") == "" && p.integer(whole) {
+			return nil
+		}
+		if err == nil {
 			return p.enc.EncodeFloat64(f)
 		}
-	} else if n, err := strconv.ParseInt(word, 10, 64); err == nil {
-		return p.enc.EncodeInt(n)
-	} else if n, err := strconv.ParseUint(word, 10, 64); err == nil {
-		return p.enc.EncodeUint(n)
+	} else if p.integer(word) {
+		return nil
 	}
 	return fmt.Errorf("the number %.40s does not fit in 64 bits; put it in quotes", word)
+}
+
+// integer packs an integer if it fits in 64 bits.
+func (p *packer) integer(digits string) bool {
+	if n, err := strconv.ParseInt(digits, 10, 64); err == nil {
+		return p.enc.EncodeInt(n) == nil
+	}
+	n, err := strconv.ParseUint(digits, 10, 64)
+	return err == nil && p.enc.EncodeUint(n) == nil
 }
 
 func (p *packer) text() error {

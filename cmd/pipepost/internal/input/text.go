@@ -17,6 +17,7 @@ const blockSize = 64 << 10
 var (
 	errNotUnicode = errors.New("text is not valid Unicode; convert it to UTF-8, or use --raw to send it as bytes")
 	errUnmarked   = errors.New("text looks like UTF-16 with no byte-order mark; convert it to UTF-8, or use --raw to send it as bytes")
+	errBareCR     = errors.New(`lines end in CR alone; convert them with tr '\r' '\n', or use --raw to send the text as bytes`)
 	errUTF32      = errors.New("text is UTF-32; convert it to UTF-8, or use --raw to send it as bytes")
 )
 
