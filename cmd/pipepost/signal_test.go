@@ -120,6 +120,7 @@ func TestNestedWrappersKeepBothLifelines(t *testing.T) {
 	s := newShell(t)
 	outer, _, end := s.orphan([]string{"lock", "a", "--", "pipepost", "lock", "b"})
 	inner := proctest.Must(inspect.Look(s.dir, "b")).Holders[0].PID
+	require.Greater(t, inner, 1) // 0 would name this process group
 	outer.Kill()
 	require.NoError(t, syscall.Kill(inner, syscall.SIGKILL))
 	s.run(124, "lock", "a", "--timeout", "20ms", "--", "true")
