@@ -70,8 +70,8 @@ func (b *bench) warmUp() time.Duration { return b.turn / 5 }
 func (b *bench) takeTurn(ctx context.Context, j job, d time.Duration, profile string) (out outcome, err error) {
 	err = withSession(ctx, j, func(s *session) error {
 		// A stream goes round its ring, so that no page is first touched while timed.
-		for s.ops == 0 || j.Kind == streaming && int(s.ops) < 2*j.Capacity {
-			if _, err = s.phase(b.warmUp(), ""); err != nil {
+		for d := b.warmUp() + 1; s.ops == 0 || j.Kind == streaming && int(s.ops) < 2*j.Capacity; d *= 2 {
+			if _, err = s.phase(d, ""); err != nil {
 				return err
 			}
 		}

@@ -8,6 +8,7 @@
 package link
 
 import (
+	"context"
 	"errors"
 	"io"
 	"io/fs"
@@ -123,6 +124,9 @@ func onPipes(name string, r, w *os.File, maxSize int) *Link {
 func (l *Link) CloseSend() error { return errs.Op("close", l.name, l.closeSend()) }
 
 func (l *Link) shutWriter() error {
+	if l.out.why(context.Background()) != nil { // Close came first
+		return nil
+	}
 	l.out.end()
 	if half, ok := l.w.(interface{ CloseWrite() error }); ok {
 		return ignoreClosed(half.CloseWrite())

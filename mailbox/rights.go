@@ -3,6 +3,7 @@ package mailbox
 import (
 	"errors"
 	"io/fs"
+	"os"
 
 	"github.com/pipepost/pipepost/internal/control"
 	"github.com/pipepost/pipepost/internal/errs"
@@ -90,7 +91,10 @@ func Claim[T any](ticket string) (*Mailbox[T], error) {
 	if err != nil {
 		return nil, errs.Op("claim", "", err)
 	}
-	m, err := TryOpen[T](t.name, Dir(t.dir))
+	var m *Mailbox[T]
+	if _, err = os.Stat(t.dir); err == nil { // TryOpen would make it
+		m, err = TryOpen[T](t.name, Dir(t.dir))
+	}
 	if errors.Is(err, fs.ErrNotExist) || errors.Is(err, ErrMismatch) {
 		return nil, errs.Op("claim", t.name, errStaleTicket)
 	}

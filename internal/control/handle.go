@@ -40,11 +40,12 @@ type Files struct {
 
 var noFiles = Files{sys.None, sys.None, sys.None}
 
-func (f Files) close() {
+func (f *Files) close() {
 	sys.Close(f.Data, f.PipeOut)
 	if f.PipeIn != f.PipeOut {
 		sys.Close(f.PipeIn)
 	}
+	*f = noFiles
 }
 
 func newHandle(bell *peer.Bell, name string, b *Block) *Handle {
@@ -127,7 +128,9 @@ func (h *Handle) CloseWith(last func() (wakeAll bool)) {
 			h.Bell.Patrol()
 			<-h.drained
 		}
-		h.detach(last != nil && last())
+		wakeAll := last != nil && last()
+		h.Files.close()
+		h.detach(wakeAll)
 		h.discard()
 	})
 }

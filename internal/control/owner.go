@@ -1,11 +1,16 @@
 package control
 
 import (
+	"cmp"
+	"errors"
+	"io/fs"
 	"sync/atomic"
 
 	"github.com/pipepost/pipepost/internal/errs"
 	"github.com/pipepost/pipepost/internal/fault"
+	"github.com/pipepost/pipepost/internal/names"
 	"github.com/pipepost/pipepost/internal/peer"
+	"github.com/pipepost/pipepost/internal/sys"
 )
 
 // Invariants:
@@ -63,7 +68,24 @@ func (h *Handle) End() error {
 	if h.Name == "" {
 		return nil
 	}
-	_, err := reclaim(h.Bell.Root, h.Name)
+	return h.freeName()
+}
+
+// freeName removes the name, if it is still this object's. It needs only one
+// descriptor, which closing a mailbox has freed.
+func (h *Handle) freeName() error {
+	dir, err := h.Bell.Root.FD.OpenDir(h.Name)
+	if err == nil {
+		defer sys.Close(dir)
+		named, errNamed := dir.StatAt(names.ControlFile)
+		own, errOwn := h.file.Stat()
+		if err = cmp.Or(errNamed, errOwn); err == nil && named.Inode == own.Inode {
+			err = h.Bell.Root.Clear(h.Name, dir)
+		}
+	}
+	if errors.Is(err, fs.ErrNotExist) || sys.NotDirectory(err) {
+		return nil
+	}
 	return err
 }
 

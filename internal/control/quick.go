@@ -18,7 +18,7 @@ import (
 // A handle that is little used is left as it is, so that a program which opens and
 // closes many does not pile up mappings between collections.
 
-const usesBeforeQuick = 1000
+var usesBeforeQuick = fault.Shorten[uint32](1000, 2)
 
 // CountUse is called, after Enter, by each lock that was not quick.
 func (h *Handle) CountUse() {
@@ -50,7 +50,7 @@ func (g Guard) QuickUnlock() bool {
 	race.Release(h.ID)
 	unlocked := h.quick() && g.word.CompareAndSwap(uint64(h.Ref), 0)
 	if unlocked {
-		fault.Point("guard.unlocked")
+		fault.Point("guard.unlocked-quickly")
 	}
 	if unlocked && h.Armed(g.list) && h.Enter() == nil {
 		h.Wake(g.list)

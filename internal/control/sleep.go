@@ -44,7 +44,7 @@ func WaitAny(ctx context.Context, ws ...*Waiter) error {
 		if now := sys.Now(); lead.giveUp == 0 {
 			lead.giveUp = now + Patience
 		} else if now > lead.giveUp && lead.Joined() && lead.slept {
-			return errs.Busy
+			return lead.stillBusy()
 		}
 	}
 	if spin(ws) {
@@ -74,6 +74,15 @@ func WaitAny(ctx context.Context, ws ...*Waiter) error {
 		defer cancel()
 	}
 	return sleep(ctx, ws)
+}
+
+// stillBusy ends a brief wait, unless it was for a process that has died. On a
+// busy machine, news of a death can take longer than Patience.
+func (w *Waiter) stillBusy() error {
+	if slices.ContainsFunc(slices.Concat(w.refs[:w.nrefs], w.more), func(r Ref) bool { return !w.h.Alive(r) }) {
+		return nil
+	}
+	return errs.Busy
 }
 
 // A bed is the sleeper that stands for some waiters at one bell.

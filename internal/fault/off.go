@@ -7,3 +7,7 @@ package fault
 
 // Point marks that the named step has just been taken.
 func Point(string) {}
+
+// Shorten returns usual. Under the tag it returns short, so that a brief test
+// comes to the steps that lie beyond a threshold.
+func Shorten[T any](usual, _ T) T { return usual }

@@ -46,3 +46,7 @@ func Point(name string) {
 	defer runtime.UnlockOSThread()
 	_ = unix.Tgkill(unix.Getpid(), unix.Gettid(), t.signal)
 }
+
+// Shorten returns short, so that a brief test comes to the steps that lie beyond
+// a threshold.
+func Shorten[T any](_, short T) T { return short }

@@ -55,8 +55,10 @@ func (fd FD) try(trap uintptr, op string, p []byte) (int, error) {
 	}
 }
 
-// NoReader reports whether err says that nobody has a pipe open for reading.
-func NoReader(err error) bool { return errors.Is(err, unix.EPIPE) || errors.Is(err, unix.ENXIO) }
+// NoReader reports whether err says that nobody has a pipe or socket open for reading.
+func NoReader(err error) bool {
+	return errors.Is(err, unix.EPIPE) || errors.Is(err, unix.ENXIO) || errors.Is(err, unix.ECONNRESET)
+}
 
 // Widowed reports whether the write end fd has lost its last reader.
 func (fd FD) Widowed() bool {

@@ -138,7 +138,9 @@ func (a *agent) register(name string, perm fs.FileMode) error {
 	go func() {
 		for {
 			d := proctest.Must(p.Accept(context.Background()))
-			proctest.Check(d.Reply(a.answer(d.Value)))
+			if err := d.Reply(a.answer(d.Value)); !errors.Is(err, unix.ENOSPC) { // of which the caller is told
+				proctest.Check(err)
+			}
 		}
 	}()
 	return nil

@@ -21,16 +21,8 @@ func closed[H io.Closer](h H, err error) error {
 	return h.Close()
 }
 
-// removed is closed for a lock that has the name "new".
-func removed(dir string, err error) error {
-	if err == nil {
-		return sync.Remove("new", sync.Dir(dir))
-	}
-	return err
-}
-
-// makers make something in dir, where an agent has made its offer. Once they have
-// succeeded, or failed, they leave nothing behind.
+// makers make something in dir, where an agent has made its offer. They leave
+// nothing behind but a lock that was made, which lasts until it is removed.
 var makers = map[string]func(ctx context.Context, dir string) error{
 	"mailbox": func(_ context.Context, dir string) error {
 		return closed(mailbox.Create[int]("new", 1, mailbox.Dir(dir)))
@@ -39,10 +31,10 @@ var makers = map[string]func(ctx context.Context, dir string) error{
 		return closed(mailbox.Create[int]("new", 1, mailbox.Dir(dir), mailbox.SharedMemory()))
 	},
 	"mutex": func(_ context.Context, dir string) error {
-		return removed(dir, closed(sync.OpenMutex("new", sync.Dir(dir))))
+		return closed(sync.OpenMutex("new", sync.Dir(dir)))
 	},
 	"monitor": func(_ context.Context, dir string) error {
-		return removed(dir, closed(sync.OpenMonitor("new", make([]byte, 10_000), sync.Dir(dir))))
+		return closed(sync.OpenMonitor("new", make([]byte, 10_000), sync.Dir(dir)))
 	},
 	"listener": func(_ context.Context, dir string) error { return closed(link.Listen("new", link.Dir(dir))) },
 	"direct link": func(ctx context.Context, dir string) error {
@@ -69,6 +61,9 @@ func starve(t *testing.T, dir string, cause error, leave func(t *testing.T, unit
 				restore := leave(t, units)
 				err := maker(ctx, dir)
 				restore()
+				if err == nil && (name == "mutex" || name == "monitor") {
+					require.NoError(t, sync.Remove("new", sync.Dir(dir)))
+				}
 				// The agent removes a link once it has seen its end.
 				proctest.Until(t, "nothing is left", func() bool { return len(entries(t, dir)) == len(before) })
 				require.Equal(t, before, entries(t, dir))

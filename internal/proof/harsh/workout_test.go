@@ -192,11 +192,12 @@ func sizePipe(fd, size int) error {
 	return err
 }
 
-// shrinkPipes shrinks every pipe that this process has made or opened.
+// shrinkPipes shrinks every pipe of this process's user, and so none that it inherited.
 func shrinkPipes(t *testing.T) (shrunk []int) {
 	for _, name := range entries(t, "/proc/self/fd") {
 		var st unix.Stat_t
-		if fd := got(strconv.Atoi(name))(t); fd > 2 && unix.Fstat(fd, &st) == nil && st.Mode&unix.S_IFMT == unix.S_IFIFO {
+		fd := got(strconv.Atoi(name))(t)
+		if unix.Fstat(fd, &st) == nil && st.Mode&unix.S_IFMT == unix.S_IFIFO && int(st.Uid) == os.Geteuid() {
 			require.NoError(t, sizePipe(fd, os.Getpagesize()))
 			shrunk = append(shrunk, fd)
 		}
