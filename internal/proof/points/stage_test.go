@@ -181,6 +181,9 @@ func (s *stage) start(line string) *op {
 				p.dismissed = true
 			}
 		}
+		if o.line != "" && len(s.all(func(p *op) bool { return p.ended == 0 && p.line == o.line })) > 0 {
+			time.Sleep(time.Millisecond) // for which a newcomer may pass them
+		}
 		s.note("%v begins: %+v", o, o.request)
 		o.began, s.ops = s.clock, append(s.ops, o)
 		a.take(o.request)
