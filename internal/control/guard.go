@@ -61,11 +61,19 @@ func (g Guard) Waiter() Waiter { return g.h.Waiter(g.list) }
 // Lock takes the guard, and reports whether what it guards needs repair. If the
 // guard is free it looks at neither ctx nor the object's life.
 func (g Guard) Lock(ctx context.Context) (repair bool, err error) {
-	if g.h.Open(g.list) && g.word.CompareAndSwap(0, uint64(g.h.Ref)) {
-		g.taken()
+	if g.Grab() {
 		return false, nil
 	}
 	return g.lockSlowly(ctx, false)
+}
+
+// Grab takes the guard if it is free, needs no repair, and is due to no waiter.
+func (g Guard) Grab() bool {
+	ok := g.h.Open(g.list) && g.word.CompareAndSwap(0, uint64(g.h.Ref))
+	if ok {
+		g.taken()
+	}
+	return ok
 }
 
 // TryLock is Lock, but gives errs.Busy if a live handle holds the guard.

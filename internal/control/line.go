@@ -36,7 +36,7 @@ func (b *Block) line(l List) *line { return &b.header.lines[l-firstLine] }
 
 // Open reports whether a newcomer may go ahead of those who wait in a line.
 func (b *Block) Open(l List) bool {
-	oldest := b.line(l).oldest.Load()
+	oldest := b.header.lines[l-firstLine].oldest.Load()
 	return oldest == 0 || young(oldest)
 }
 
@@ -70,7 +70,7 @@ func (b *Block) Armed(l List) bool { return b.line(l).armed.Load() != 0 }
 // Wake wakes the first waiter of a line. Call it after each change that may let
 // that waiter go on. It makes no system call unless the waiter sleeps.
 func (h *Handle) Wake(l List) {
-	if h.Armed(l) {
+	if h.header.lines[l-firstLine].armed.Load() != 0 { // Armed, spelled out so that this is inlined
 		h.wakeFirst(l)
 	}
 }

@@ -109,10 +109,17 @@ type sighting struct {
 	contact *peer.Contact
 }
 
+func (s *sighting) holds(h *Handle) bool {
+	return s != nil && s.life == h.Life() && s.contact.Current() && (s.owner == 0 || h.Attached(s.owner))
+}
+
+// Current reports whether Check would succeed at once.
+func (w *OwnerWatch) Current(h *Handle) bool { return w.last.Load().holds(h) }
+
 // Check returns an owner that was alive a few milliseconds ago, or 0 if the
 // object needs none. While nothing changes it makes no system call.
 func (w *OwnerWatch) Check(h *Handle) (Ref, error) {
-	if s := w.last.Load(); s != nil && s.life == h.Life() && s.contact.Current() && (s.owner == 0 || h.Attached(s.owner)) {
+	if s := w.last.Load(); s.holds(h) {
 		return s.owner, nil
 	}
 	for {

@@ -37,10 +37,6 @@ func mix(a, b, c, d, e uint64) uint32 {
 	return uint32((hi ^ lo) >> 16)
 }
 
-func (c *cursor) checksum(count uint64) uint32 {
-	return mix(count, c.position, c.bytes, c.tally, uint64(c.segment))
-}
-
 type end struct {
 	word    atomic.Uint64
 	_       [120]byte
@@ -53,10 +49,11 @@ func (e *end) load() endWord { return endWord(e.word.Load()) }
 func (e *end) swap(old, w endWord) bool { return e.word.CompareAndSwap(uint64(old), uint64(w)) }
 
 // prepare fills the spare cursor, and returns the word that commits it.
-func (e *end) prepare(w endWord, n uint64, c cursor) endWord {
+func (e *end) prepare(w endWord, n, position uint64, segment uint32, bytes, tally uint64) endWord {
 	next := w.advanced(n)
-	c.sum = c.checksum(next.count())
-	e.cursors[next&side] = c
+	c := &e.cursors[next&side]
+	c.position, c.segment, c.bytes, c.tally = position, segment, bytes, tally
+	c.sum = mix(next.count(), position, bytes, tally, uint64(segment))
 	return next
 }
 
@@ -77,4 +74,6 @@ func (e *end) snapshot() snapshot {
 	}
 }
 
-func (s snapshot) sound() bool { return s.sum == s.checksum(s.count()) }
+func (s snapshot) sound() bool {
+	return s.sum == mix(s.count(), s.position, s.bytes, s.tally, uint64(s.segment))
+}

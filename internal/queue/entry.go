@@ -43,22 +43,26 @@ func (e *entry) checksum(id, position uint64) uint32 {
 	return mix(id+position, uint64(e.size)<<32|uint64(e.number), uint64(e.pid)<<32|uint64(e.proof), uint64(e.form)<<8|uint64(e.flags), e.call)
 }
 
-// appendEntry writes a message at the end of the log, where it counts for
-// nothing until the tail commits.
-func (q *Queue) appendEntry(p *spool.Place, e entry, data []byte) error {
-	e.size, e.pid = uint32(len(data)), uint32(control.PID())
+// fill writes a message's entry, which counts for nothing until the tail commits.
+func (q *Queue) fill(e *entry, position uint64, number uint32, m *codec.Message, call uint64, flags entryFlags, proof uint32) {
 	if q.Persistent() {
-		e.proof = control.Checksum(0, data)
+		proof = control.Checksum(0, m.Data)
 	}
-	e.sum = e.checksum(q.ID, p.Position)
-	*entryAt(p) = e
-	if e.flags&piped != 0 {
-		data = nil
+	e.size, e.number, e.pid = uint32(len(m.Data)), number, uint32(control.PID())
+	e.form, e.flags, e.call, e.proof = m.Form, flags, call, proof
+	e.sum = e.checksum(q.ID, position)
+}
+
+// appendBytes moves p past the entry that was just filled, and the message's room.
+func (q *Queue) appendBytes(p *spool.Place, data []byte, flags entryFlags) error {
+	size := room(len(data))
+	if flags&piped != 0 {
+		return q.spool.Append(p, nil, entrySize+size)
 	}
 	if err := q.spool.Append(p, nil, entrySize); err != nil {
 		return err
 	}
-	return q.spool.Append(p, data, room(int(e.size)))
+	return q.spool.Append(p, data, size)
 }
 
 // soundEntry returns the entry at p, and whether it is one.
@@ -100,6 +104,5 @@ func (q *Queue) skipDamage(head snapshot) {
 			break
 		}
 	}
-	next.tally = head.tally + lost
-	q.commitHead(head.endWord, lost, next)
+	q.commitHead(q.shared.head.prepare(head.endWord, lost, next.position, next.segment, next.bytes, head.tally+lost))
 }

@@ -64,17 +64,19 @@ type Queue struct {
 	spool  *spool.Spool
 	owner  control.OwnerWatch
 
-	tailGuard control.Guard
-	headSeen  snapshot // under the tail guard, like the next three
-	packet    []byte
-	pipeFull  pipeFull
-	sendPace  pace
+	tailGuard   control.Guard
+	headSeen    snapshot // under the tail guard, like the next four
+	tailSegment spool.Segment
+	packet      []byte
+	pipeFull    pipeFull
+	sendPace    pace
 
-	headGuard control.Guard
-	takePace  pace
-	tailSeen  atomic.Uint64 // a count that the tail has reached
-	lent      atomic.Int64  // the open loans of this handle
-	answering atomic.Int64  // and the calls that it has taken
+	headGuard   control.Guard
+	headSegment spool.Segment // under the head guard
+	takePace    pace
+	tailSeen    atomic.Uint64 // a count that the tail has reached
+	lent        atomic.Int64  // the open loans of this handle
+	answering   atomic.Int64  // and the calls that it has taken
 
 	tidying atomic.Bool
 }
@@ -96,7 +98,7 @@ func Format(h *control.Handle) error {
 	}
 	s.notePipe(h)
 	for _, e := range []*end{&s.tail, &s.head} {
-		e.word.Store(uint64(e.prepare(0, 0, cursor{segment: seg.Index})))
+		e.word.Store(uint64(e.prepare(0, 0, 0, seg.Index, 0, 0)))
 	}
 	return nil
 }
@@ -142,6 +144,8 @@ func (s *shared) check() error {
 // Persistent reports whether the mailbox has no owner, and so lasts until it
 // is removed.
 func (q *Queue) Persistent() bool { return !q.Has(control.Owned) }
+
+func (q *Queue) mayReceive() bool { return q.Persistent() || q.Owns() }
 
 // Close detaches. Its open loans return, and the calls that it took fail.
 func (q *Queue) Close() {

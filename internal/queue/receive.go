@@ -39,6 +39,13 @@ func (q *Queue) Receive(ctx context.Context, r *Receipt) error {
 		return err
 	}
 	defer q.Exit()
+	if ctx.Err() == nil && q.receiveQuickly(r) {
+		return nil
+	}
+	return q.receive(ctx, r)
+}
+
+func (q *Queue) receive(ctx context.Context, r *Receipt) error {
 	w := q.Waiter(control.Takers)
 	for {
 		ok, err := q.poll(ctx, &w, r)
@@ -64,7 +71,7 @@ func (q *Queue) poll(ctx context.Context, w *control.Waiter, r *Receipt) (ok boo
 		if err != nil {
 			return false, err
 		}
-		if !q.Persistent() && !q.Owns() {
+		if !q.mayReceive() {
 			return false, errs.NotOwner
 		}
 		if err := q.recall(ctx); err != nil {
@@ -203,11 +210,10 @@ func (q *Queue) takeHead(head snapshot, r *Receipt, cell int) (ok bool, err erro
 		r.Loan = q.openLoan(cell, head.count(), start, e.size)
 	}
 	ok = e.call == 0 || q.takeCall(e.call, r)
-	next := cursor{position: p.Position, segment: p.Segment.Index, bytes: head.bytes + uint64(e.size), tally: head.tally}
 	if !ok || r.drop {
-		next.tally++
+		head.tally++
 	}
-	q.commitHead(head.endWord, 1, next)
+	q.commitHead(q.shared.head.prepare(head.endWord, 1, p.Position, p.Segment.Index, head.bytes+uint64(e.size), head.tally))
 	return ok, nil
 }
 
@@ -240,10 +246,9 @@ func (q *Queue) copyOut(p *spool.Place, e *entry, r *Receipt, lend bool) (err er
 	return q.spool.Walk(p, room(int(e.size)), func(_ spool.Segment, part []byte) { frame = frame[copy(part, frame):] })
 }
 
-func (q *Queue) commitHead(head endWord, n uint64, next cursor) {
-	word := q.shared.head.prepare(head, n, next)
+func (q *Queue) commitHead(prepared endWord) {
 	fault.Point("head.staged")
-	q.shared.head.word.Store(uint64(word))
+	q.shared.head.word.Store(uint64(prepared))
 	fault.Point("head.committed")
 }
 

@@ -11,6 +11,7 @@ import (
 	"github.com/pipepost/pipepost/internal/fault"
 	"github.com/pipepost/pipepost/internal/race"
 	"github.com/pipepost/pipepost/internal/spool"
+	"github.com/pipepost/pipepost/internal/sys"
 )
 
 // A sender that dies holding the tail guard may leave frames in the pipe, which
@@ -24,6 +25,9 @@ func (q *Queue) Send(ctx context.Context, msgs []codec.Message) (sent int, err e
 		return 0, err
 	}
 	defer q.Exit()
+	if len(msgs) == 1 && ctx.Err() == nil && q.sendQuickly(&msgs[0]) {
+		return 1, nil
+	}
 	for sent < len(msgs) && err == nil {
 		var n int
 		n, err = q.sendSome(ctx, msgs[sent:], 0)
@@ -240,28 +244,29 @@ func (q *Queue) stage(tail snapshot, msgs []codec.Message, call uint64) (next en
 	if err != nil {
 		return 0, 0, err
 	}
-	e, c := entry{number: uint32(tail.count()), call: call}, tail.cursor
+	var frame uint32
+	var flags entryFlags
+	bytes, tally := tail.bytes, tail.tally
 	if q.Has(control.HasPipe) {
-		if n, e.proof, e.flags, err = q.writeFrames(msgs, tail.endWord); err != nil {
+		if n, frame, flags, err = q.writeFrames(msgs, tail.endWord); err != nil {
 			return 0, 0, err
 		}
-		if msgs = msgs[:n]; e.flags == piped {
-			c.tally += uint64(n)
+		if msgs = msgs[:n]; flags == piped {
+			tally += uint64(n)
 		}
 	}
 	for n = 0; n < len(msgs) && p.Position-tail.position < spool.SegmentSize; n++ {
-		e.form = msgs[n].Form
-		if err := q.appendEntry(&p, e, msgs[n].Data); err != nil {
+		m := &msgs[n]
+		sys.PrefetchToWrite(p.Rest(), lookAhead)
+		q.fill(entryAt(&p), p.Position, uint32(tail.count())+uint32(n), m, call, flags, frame+uint32(n))
+		if err := q.appendBytes(&p, m.Data, flags); err != nil {
 			q.spool.Retract(tail.position)
 			return 0, 0, err
 		}
-		c.bytes += uint64(len(msgs[n].Data))
-		e.number++
-		e.proof++
-		e.flags &^= spilled
+		bytes += uint64(len(m.Data))
+		flags &^= spilled
 	}
-	c.position, c.segment = p.Position, p.Segment.Index
-	next = q.shared.tail.prepare(tail.endWord, uint64(n), c)
+	next = q.shared.tail.prepare(tail.endWord, uint64(n), p.Position, p.Segment.Index, bytes, tally)
 	fault.Point("tail.staged")
 	return next, n, nil
 }
