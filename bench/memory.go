@@ -156,7 +156,8 @@ func (b *bench) manySenders(ctx context.Context, c *contender) ([]finding, error
 	for round := range min(b.rounds, 3) {
 		for i, senders := range []int{4, 64} {
 			j := job{workload: smallStream.from(senders), Contender: c.name}
-			out, err := b.takeTurn(ctx, j, b.turn, b.profileName(c, fmt.Sprint(senders, " senders"), round))
+			// A longer turn, since each of 64 processes must first meet the others.
+			out, err := b.takeTurn(ctx, j, 6*b.turn, b.profileName(c, fmt.Sprint(senders, " senders"), round))
 			if err != nil {
 				return nil, err
 			}

@@ -37,8 +37,15 @@ func (m *Mailbox[T]) receive(ctx context.Context, v *T) error {
 	if v == nil {
 		return errs.Invalid("nil pointer")
 	}
-	var landing codec.Landing[T]
 	var r queue.Receipt
+	if p, ok := any(v).(*[]byte); ok { // as below, with fewer steps
+		r.Data = *p
+		if err := m.q.Receive(ctx, &r); err != nil {
+			return err
+		}
+		return codec.DecodeBytes(&r.Message, p)
+	}
+	var landing codec.Landing[T]
 	r.Data = landing.Buffer(v)
 	err := m.q.Receive(ctx, &r)
 	if err == nil {

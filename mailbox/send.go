@@ -17,6 +17,9 @@ import (
 // fs.ErrClosed if the handle is closed, [ErrSealed], or [ErrGone] if the last
 // owner dies or closes.
 func (m *Mailbox[T]) Send(ctx context.Context, v T) error {
+	if p, ok := any(&v).(*[]byte); ok && *p != nil && m.q.SendQuickly(ctx, &codec.Message{Form: codec.Bytes, Data: *p}) {
+		return nil // encoding, which would change nothing, costs a fifth of this
+	}
 	return errs.Op("send to", m.q.Name, send(ctx, m.q, v))
 }
 
@@ -28,7 +31,7 @@ func send[T any](ctx context.Context, q *queue.Queue, v T) error {
 	var scratch codec.Scratch
 	defer scratch.Release()
 	msg, err := codec.Encode(&scratch, v, int(q.MaxSize))
-	if err == nil {
+	if err == nil && !q.SendQuickly(ctx, &msg) {
 		_, err = q.Send(ctx, []codec.Message{msg})
 	}
 	return err

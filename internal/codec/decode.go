@@ -72,6 +72,15 @@ func (l *Landing[T]) Decode(m Message, into *T) error {
 	return err
 }
 
+// DecodeBytes is Decode for a message that was read into the memory of *into.
+func DecodeBytes(m *Message, into *[]byte) error {
+	if m.Form != Packed && m.Data != nil {
+		*into = m.Data
+		return nil
+	}
+	return decodeBytes(*m, into)
+}
+
 func decodeBytes(m Message, into *[]byte) error {
 	body, ok := m.contents()
 	switch {

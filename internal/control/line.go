@@ -36,7 +36,7 @@ func (b *Block) line(l List) *line { return &b.header.lines[l-firstLine] }
 
 // Open reports whether a newcomer may go ahead of those who wait in a line.
 func (b *Block) Open(l List) bool {
-	oldest := b.header.lines[l-firstLine].oldest.Load()
+	oldest := b.line(l).oldest.Load()
 	return oldest == 0 || young(oldest)
 }
 

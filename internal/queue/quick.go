@@ -1,6 +1,7 @@
 package queue
 
 import (
+	"context"
 	"unsafe"
 
 	"github.com/pipepost/pipepost/internal/codec"
@@ -32,44 +33,67 @@ func (q *Queue) entryIn(last *spool.Segment, c *cursor) (*entry, []byte) {
 	return (*entry)(unsafe.Pointer(&last.Bytes[at])), last.Bytes[at+entrySize:]
 }
 
-func (q *Queue) sendQuickly(m *codec.Message) bool {
-	if q.Count == Rendezvous || q.Has(control.HasPipe) || !q.owner.Current(q.Handle) || !q.Open(control.Givers) || !q.tailGuard.Grab() {
+// mayTake reports whether a newcomer to a line may take one of n places or messages.
+func (q *Queue) mayTake(line control.List, n int64) bool {
+	return q.Plenty(n-1) || n > 0 && q.Open(line)
+}
+
+// SendQuickly sends a message if that is simple. If not, call Send.
+func (q *Queue) SendQuickly(ctx context.Context, m *codec.Message) bool {
+	if q.Count == Rendezvous || q.Has(control.HasPipe) || int64(len(m.Data)) > q.MaxSize || ctx.Err() != nil || q.Enter() != nil {
 		return false
 	}
+	ok := q.owner.Current(q.Handle) && q.tailGuard.Grab()
+	if ok {
+		ok = q.putQuickly(m)
+		q.tailGuard.Unlock()
+	}
+	if ok {
+		q.Wake(control.Takers)
+	}
+	q.Exit()
+	return ok
+}
+
+func (q *Queue) putQuickly(m *codec.Message) bool {
 	tail := &q.shared.tail
 	w := tail.load()
 	c, size := &tail.cursors[w&side], len(m.Data)
 	e, rest := q.entryIn(&q.tailSegment, c)
-	ok := w&sealed == 0 && room(size) < len(rest) && q.loanCount().open() == 0 &&
-		q.vacancies(w, q.headSeen.endWord, 0) > 0 && int64(c.bytes-q.headSeen.bytes)+int64(size) <= q.MaxBytes
-	if ok {
-		sys.PrefetchToWrite(rest, lookAhead)
-		q.fill(e, c.position, uint32(w.count()), m, 0, 0, 0)
-		copy(rest, m.Data)
-		next := tail.prepare(w, 1, c.position+uint64(entrySize+room(size)), c.segment, c.bytes+uint64(size), c.tally)
-		fault.Point("tail.staged-quickly")
-		race.Release(q.ID)
-		ok = tail.swap(w, next)
-		fault.Point("tail.committed-quickly")
-	}
-	if q.tailGuard.Unlock(); ok {
-		q.Wake(control.Takers)
-	}
-	return ok
-}
-
-func (q *Queue) receiveQuickly(r *Receipt) bool {
-	head := &q.shared.head
-	if r.Borrow || head.load().count() >= q.tailSeen.Load() || q.Gone() || !q.mayReceive() || !q.Open(control.Takers) || !q.headGuard.Grab() {
+	if w&sealed != 0 || room(size) >= len(rest) || int64(c.bytes-q.headSeen.bytes)+int64(size) > q.MaxBytes ||
+		q.loanCount().open() > 0 || !q.mayTake(control.Givers, q.vacancies(w, q.headSeen.endWord, 0)) {
 		return false
 	}
-	w := head.load()
-	ok := w.count() < q.tailSeen.Load() && q.loanCount().open() == 0 && q.takeQuickly(w, r)
-	q.unlockHead()
+	sys.PrefetchToWrite(rest, lookAhead)
+	q.fill(e, c.position, uint32(w.count()), m, 0, 0, 0)
+	copy(rest, m.Data)
+	next := tail.prepare(w, 1, c.position+uint64(entrySize+room(size)), c.segment, c.bytes+uint64(size), c.tally)
+	fault.Point("tail.staged-quickly")
+	race.Release(q.ID)
+	ok := tail.swap(w, next)
+	fault.Point("tail.committed-quickly")
 	return ok
 }
 
-func (q *Queue) takeQuickly(w endWord, r *Receipt) bool {
+func (q *Queue) receiveQuickly(ctx context.Context, r *Receipt) bool {
+	if r.Borrow || ctx.Err() != nil || q.Enter() != nil {
+		return false
+	}
+	ok := q.mayTake(control.Takers, int64(q.tailSeen.Load()-q.shared.head.load().count())) &&
+		!q.Gone() && q.mayReceive() && q.headGuard.Grab()
+	if ok {
+		ok = q.takeQuickly(r)
+		q.unlockHead()
+	}
+	q.Exit()
+	return ok
+}
+
+func (q *Queue) takeQuickly(r *Receipt) bool {
+	w := q.shared.head.load()
+	if w.count() >= q.tailSeen.Load() || q.loanCount().open() > 0 {
+		return false
+	}
 	race.Acquire(q.ID)
 	c := &q.shared.head.cursors[w&side]
 	e, rest := q.entryIn(&q.headSegment, c)

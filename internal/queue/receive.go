@@ -35,17 +35,17 @@ type Receipt struct {
 // sealed and drained. With the context control.Briefly or control.Instantly it
 // gives errs.Empty rather than wait.
 func (q *Queue) Receive(ctx context.Context, r *Receipt) error {
-	if err := q.Enter(); err != nil {
-		return err
-	}
-	defer q.Exit()
-	if ctx.Err() == nil && q.receiveQuickly(r) {
+	if q.receiveQuickly(ctx, r) {
 		return nil
 	}
 	return q.receive(ctx, r)
 }
 
 func (q *Queue) receive(ctx context.Context, r *Receipt) error {
+	if err := q.Enter(); err != nil {
+		return err
+	}
+	defer q.Exit()
 	w := q.Waiter(control.Takers)
 	for {
 		ok, err := q.poll(ctx, &w, r)

@@ -25,9 +25,6 @@ func (q *Queue) Send(ctx context.Context, msgs []codec.Message) (sent int, err e
 		return 0, err
 	}
 	defer q.Exit()
-	if len(msgs) == 1 && ctx.Err() == nil && q.sendQuickly(&msgs[0]) {
-		return 1, nil
-	}
 	for sent < len(msgs) && err == nil {
 		var n int
 		n, err = q.sendSome(ctx, msgs[sent:], 0)
