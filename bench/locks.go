@@ -93,7 +93,7 @@ func openFlock(job) (locker, error) {
 
 func (l fileLock) lock() error {
 	for {
-		if err := unix.Flock(int(l), unix.LOCK_EX); err != unix.EINTR { //nolint:errorlint // a bare errno
+		if err := unix.Flock(int(l), unix.LOCK_EX); err != unix.EINTR {
 			return err
 		}
 	}

@@ -236,11 +236,11 @@ func TestRequestOfTheWrongTypeFailsItsCaller(t *testing.T) {
 		numbers := open[[]int](b.site, b.name)
 		call := func() error { return errorOf(mailbox.Call[string](b.ctx, numbers, []int{1})) }
 		calling := b.begin(call)
-		requireAs[*mailbox.DecodeError](t, errorOf(b.Accept(b.ctx)))
+		_ = requireAs[*mailbox.DecodeError](t, errorOf(b.Accept(b.ctx)))
 		assert.Contains(t, requireAs[*mailbox.RemoteError](t, calling.wait()).Message, "decode")
 
 		b.receiver().Tell("serve 1")
-		requireAs[*mailbox.RemoteError](t, call())
+		_ = requireAs[*mailbox.RemoteError](t, call())
 		b.beginCall(b.ctx, "next").gives("next")
 	})
 }

@@ -109,6 +109,6 @@ func TestScenarioLastMessageLostOnClose(t *testing.T) {
 	}
 	for i, b := range boxes {
 		require.NoError(t, errors.Join(b.Seal(), receivers[i].wait()))
-		assert.ElementsMatch(t, labels, got[i], b.kind.String())
+		assert.ElementsMatch(t, labels, got[i], b.String())
 	}
 }

@@ -153,6 +153,32 @@ func TestChildInheritsTheMutexAndItsModeButNoHold(t *testing.T) {
 	require.True(t, m.Abandoned(), "to exit while holding is to die")
 }
 
+// A handle that is much used no longer tells Close of its calls in progress.
+func TestCloseRacingABusyHandleLeavesTheMutexFree(t *testing.T) {
+	proctest.NoLeaks(t)
+	open := opener(t, sync.OpenMutex)
+	other := open()
+	for range 100 {
+		m, warm := open(), make(chan struct{})
+		looping := start(t, func() error {
+			for uses := 0; ; uses++ {
+				if uses == 2000 {
+					close(warm)
+				}
+				if err := errors.Join(m.Lock(background), m.Unlock()); err != nil {
+					return err
+				}
+			}
+		})
+		next(t, warm)
+		require.NoError(t, m.Close())
+		require.ErrorIs(t, looping(), fs.ErrClosed)
+		is(t, true)(other.TryLock())
+		require.ErrorIs(t, m.Unlock(), fs.ErrClosed)
+		require.NoError(t, other.Unlock())
+	}
+}
+
 func TestUncontendedLockAllocatesNothing(t *testing.T) {
 	for _, k := range kinds {
 		if !k.has(exclusive) || strings.Contains(k.name, "monitor") {

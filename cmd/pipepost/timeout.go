@@ -25,7 +25,7 @@ func (t *timeout) addTo(cmd *cobra.Command, waitingFor string) {
 // wait calls do with a context that ends at the limit. At a limit of 0 that is the
 // context of the library's Try calls, so what need not wait still succeeds.
 func (t timeout) wait(ctx context.Context, waitingFor string, do func(context.Context) error) error {
-	limited := ctx
+	var limited context.Context
 	switch {
 	case ctx.Err() != nil:
 		return context.Cause(ctx)

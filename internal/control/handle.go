@@ -40,7 +40,7 @@ type Files struct {
 
 var noFiles = Files{sys.None, sys.None, sys.None}
 
-func (f *Files) close() {
+func (f *Files) closeFiles() {
 	sys.Close(f.Data, f.PipeOut)
 	if f.PipeIn != f.PipeOut {
 		sys.Close(f.PipeIn)
@@ -129,7 +129,7 @@ func (h *Handle) CloseWith(last func() (wakeAll bool)) {
 			<-h.drained
 		}
 		wakeAll := last != nil && last()
-		h.Files.close()
+		h.closeFiles()
 		h.detach(wakeAll)
 		h.discard()
 	})
@@ -157,7 +157,7 @@ func (h *Handle) detach(wakeAll bool) {
 }
 
 func (h *Handle) discard() {
-	h.Files.close()
+	h.closeFiles()
 	h.retireMapping()
 	h.Block.Close()
 	h.Bell.Leave()

@@ -13,7 +13,8 @@ import (
 //   - Its Close does not unmap the block, but puts blank memory in its place, and
 //     the garbage collector unmaps that. So a late store harms nothing.
 //   - It looks at closed after it takes the guard. If that is not set, Close will
-//     find the guard held, and let go of it.
+//     find the guard held, and let go of it. If it is, the guard is given back; at
+//     worst another has taken it over by then, and is told of a death.
 //
 // A handle that is little used is left as it is, so that a program which opens and
 // closes many does not pile up mappings between collections.

@@ -9,6 +9,8 @@ import (
 )
 
 // The public packages document these where they export them.
+//
+//nolint:staticcheck // the package's name stands for the usual prefix
 var (
 	Gone     = errors.New("object is gone")
 	NotOwner = errors.New("handle is not an owner")

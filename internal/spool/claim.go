@@ -24,7 +24,7 @@ func (s *Spool) expired(seg Segment, stamp Stamp, head uint64) bool {
 	case forReply:
 		return !s.users.CallOpen(uint64(stamp >> stampBits))
 	case busy:
-		return !s.h.LatelyAlive(control.Ref(stamp >> stampBits))
+		return !s.h.Alive(control.Ref(stamp >> stampBits))
 	}
 	return true
 }
@@ -136,17 +136,17 @@ func (s *Spool) Warm() int64 { return offset(s.shared.reach.Load()) }
 
 // Trim gives back the space of free segments, but for a few.
 func (s *Spool) Trim() {
-	grown, head, inUse := s.shared.grown.Load(), s.users.Head(), 0
+	grown, head, complete := s.shared.grown.Load(), s.users.Head(), true
 	s.shared.reach.Store(kept)
 	fault.Point("spool.trimming")
 	s.drop(kept, func(seg Segment, stamp Stamp) bool {
 		if s.expired(seg, stamp, head) {
 			return true
 		}
-		inUse++
+		complete = complete && stamp == Log(head) // the end of the log is always somewhere
 		return false
 	})
-	if inUse <= 1 { // the end of the log is always somewhere
+	if complete {
 		s.shared.trimmed.Store(grown)
 	}
 }

@@ -79,7 +79,10 @@ func (r *run) host(object io.Closer, receive func(context.Context) ([]byte, erro
 			r.consume(id)
 		}
 	}()
-	r.Cleanup(func() { <-ended })
+	r.Cleanup(func() {
+		for range ended {
+		}
+	})
 	return func() {
 		r.until(func() error {
 			if lost, _ := r.balance(); len(lost) > 0 && len(ended) == 0 {
