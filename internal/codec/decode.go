@@ -95,7 +95,7 @@ func decodeBytes(m Message, into *[]byte) error {
 	default:
 		*into = (*into)[:0]
 		_, err := validate(m.Data, nil, true)
-		return &DecodeError{bytes.Clone(m.Data), cmp.Or(err, errors.New("value is neither bytes nor a string"))}
+		return undecodable(m.Data, cmp.Or(err, errors.New("value is neither bytes nor a string")))
 	}
 	return nil
 }
@@ -104,7 +104,7 @@ func decodeRaw(m Message, into *msgpack.RawMessage) error {
 	raw := m.whole()
 	if _, err := validate(raw, nil, true); err != nil {
 		*into = (*into)[:0]
-		return &DecodeError{bytes.Clone(raw), err}
+		return undecodable(raw, err)
 	}
 	*into = raw
 	return nil
@@ -161,7 +161,7 @@ func (d *decoder) decode(m Message, target reflect.Value) error {
 	if errors.Is(err, io.EOF) { // which must not pass for the end of a mailbox
 		err = errCutShort
 	}
-	return &DecodeError{bytes.Clone(d.buf), err}
+	return undecodable(d.buf, err)
 }
 
 func (d *decoder) run(safe []byte, into any) (err error) {
@@ -170,3 +170,6 @@ func (d *decoder) run(safe []byte, into any) (err error) {
 	d.unpacker.Reset(&d.reader)
 	return d.unpacker.Decode(into)
 }
+
+// undecodable copies raw, whose memory the next message will use.
+func undecodable(raw []byte, err error) error { return &DecodeError{append([]byte{}, raw...), err} }

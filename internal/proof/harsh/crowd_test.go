@@ -77,6 +77,12 @@ func gather(t *testing.T, n int, waiting func() int, call func(i int) error) <-c
 
 func TestWaitingGoroutinesHoldNoThreads(t *testing.T) {
 	if apart(t) {
+		testCrowd(t, 2000)
+	}
+}
+
+func TestSoakWaitingGoroutines(t *testing.T) {
+	if soak(t); apart(t) {
 		testCrowd(t, 10_000)
 	}
 }
