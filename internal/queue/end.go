@@ -9,9 +9,9 @@ import (
 type endWord uint64
 
 const (
-	side    endWord = 1 << iota // which cursor is current
-	offered                     // tail only: the other cursor holds a rendezvous
-	sealed                      // tail only
+	side    endWord = 1     // which cursor is current
+	offered endWord = 2     // tail only: the other cursor holds a rendezvous
+	sealed  endWord = 0x404 // tail only; in two bytes, so that one damaged byte shows
 
 	countShift = 16
 )
@@ -75,5 +75,6 @@ func (e *end) snapshot() snapshot {
 }
 
 func (s snapshot) sound() bool {
-	return s.sum == mix(s.count(), s.position, s.bytes, s.tally, uint64(s.segment))
+	seal := s.endWord & sealed
+	return (seal == 0 || seal == sealed) && s.sum == mix(s.count(), s.position, s.bytes, s.tally, uint64(s.segment))
 }

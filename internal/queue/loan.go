@@ -1,7 +1,6 @@
 package queue
 
 import (
-	"context"
 	"errors"
 	"iter"
 	"sync/atomic"
@@ -187,87 +186,4 @@ func (q *Queue) readLoan(c *loanCell, r *Receipt) error {
 	r.Form, r.PID = e.form, int(e.pid)
 	r.Data, err = q.readBytes(&p, &e, r.Data[:0])
 	return err
-}
-
-// recall returns the loans of holders that have ended. It costs a system call,
-// so that a receive after a holder's death is sure to get its message first,
-// but only while other handles have loans open.
-func (q *Queue) recall(ctx context.Context) error {
-	loans := q.loanCount()
-	if loans.open() == 0 || int64(loans.open()-loans.returned()) == q.lent.Load() && q.headGuard.Holder() == 0 {
-		return nil
-	}
-	return q.recallSlowly(ctx, loans)
-}
-
-func (q *Queue) recallSlowly(ctx context.Context, loans loanCount) error {
-	holder, due := q.GuardState(HeadGuard)
-	if holder == q.Ref && int64(loans.open()-loans.returned()) == q.lent.Load() {
-		return nil
-	}
-	q.Bell.Refresh()
-	due = due || holder != 0 && !q.LatelyAlive(holder)
-	last, open := q.Ref, 0
-	for _, holder := range openLoans(q.Block) {
-		if open++; holder != 0 && holder != last {
-			last, due = holder, !q.LatelyAlive(holder) || due
-		}
-	}
-	// A count that is wrong while nobody is changing it was damaged on disk.
-	miscounted := open != loans.open() && q.headGuard.Holder() == 0 && q.loanCount() == loans
-	if !due && !miscounted {
-		return nil
-	}
-	if err := q.lockHead(ctx); err != nil {
-		return err
-	}
-	if miscounted {
-		q.recountLoans()
-	}
-	for i, holder := range openLoans(q.Block) {
-		if holder != 0 && !q.Attached(holder) {
-			q.returnLoan(i)
-		}
-	}
-	q.headGuard.Unlock()
-	q.Wake(control.Takers)
-	return nil
-}
-
-func (q *Queue) watchBorrowers(w *control.Waiter) {
-	var last control.Ref
-	for _, holder := range openLoans(q.Block) {
-		if holder != last {
-			last = holder
-			w.Watch(holder)
-		}
-	}
-	// It may have changed a cell and not yet the count.
-	w.Watch(q.headGuard.Holder())
-}
-
-// recountLoans makes the count and the pins agree with the cells.
-func (q *Queue) recountLoans() {
-	if loanCells(q.Block).Len() == 0 && q.loanCount() == 0 {
-		return
-	}
-	head, pins, open, returned := q.shared.head.load().count(), map[uint32]uint32{}, 0, 0
-	q.shared.loanHint = 0
-	for i, holder := range openLoans(q.Block) {
-		c := q.loanCell(i)
-		if c.number >= head {
-			c.state.Store(0)
-			fault.Point("loan.undone")
-			continue
-		}
-		if open++; holder == 0 {
-			returned++
-		}
-		q.eachSegment(c, func(seg spool.Segment) { pins[seg.Index]++ })
-	}
-	q.spool.SetPins(pins)
-	fault.Point("loan.repinned")
-	old := q.loanCount()
-	q.countLoans(open-old.open(), returned-old.returned())
-	q.Wake(control.Takers)
 }

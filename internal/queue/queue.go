@@ -123,6 +123,10 @@ func New(h *control.Handle) (*Queue, error) {
 		h.Close()
 		return nil, err
 	}
+	if err := q.checkLoans(); err != nil {
+		q.Close()
+		return nil, err
+	}
 	return q, nil
 }
 

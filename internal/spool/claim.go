@@ -92,6 +92,15 @@ func (s *Spool) ensureRow(i uint32) error {
 			return err
 		}
 	}
+	g, err := s.group(i / groupSegments)
+	if err != nil {
+		return err
+	}
+	// A row beyond the length is cold unless damaged, and must not pass for warm.
+	stamp := &g.row(i).stamp
+	if old := stamp.Load(); old != 0 && i%groupSegments != 0 && s.shared.length.Load() == i {
+		stamp.CompareAndSwap(old, 0)
+	}
 	s.shared.length.CompareAndSwap(i, i+1)
 	fault.Point("spool.lengthened")
 	return nil

@@ -89,6 +89,8 @@ type Users interface {
 
 type group [groupSegments][SegmentSize]byte
 
+func (g *group) row(i uint32) *row { return (*row)(unsafe.Pointer(&g[0][i%groupSegments*rowSize])) }
+
 // A Spool is one handle's view of the file.
 type Spool struct {
 	h      *control.Handle
@@ -224,8 +226,7 @@ func (s *Spool) Segment(i uint32) (Segment, error) {
 	if err != nil {
 		return Segment{}, err
 	}
-	inGroup := i % groupSegments
-	return Segment{i, &g[inGroup], (*row)(unsafe.Pointer(&g[0][inGroup*rowSize]))}, nil
+	return Segment{i, &g[i%groupSegments], g.row(i)}, nil
 }
 
 // segments yields every segment from the given one on that can be mapped.

@@ -85,7 +85,11 @@ func (k *boxKit) perform(ctx context.Context, r request) (res result, err error)
 	case "crowd":
 		err = k.crowd(r.N)
 	case "send":
-		res.N, err = k.m.SendBatch(ctx, payloads(r))
+		if r.Count > 1 {
+			res.N, err = k.m.SendBatch(ctx, payloads(r))
+		} else if err = k.m.Send(ctx, payloads(r)[0]); err == nil {
+			res.N = 1
+		}
 	case "try-send":
 		if err = k.m.TrySend(payloads(r)[0]); err == nil {
 			res.N = 1

@@ -69,7 +69,8 @@ func (l *ledger) check() {
 		require.LessOrEqual(l, len(takers), 1+l.returns[id], "message %d was repeated", id)
 		if from.is("call") {
 			require.Len(l, takers, 1, "%v ran twice", from)
-			require.Less(l, takers[0].began, from.ended, "%v was handed out after it had ended", from)
+			// News of a caller's death can come just after its call is taken.
+			require.True(l, from.doubtful || takers[0].began < from.ended, "%v was handed out after it had ended", from)
 		} else if !from.doubtful {
 			require.Less(l, id%perRequest, from.result.N, "message %d arrived though %v failed", id, from)
 		}
