@@ -166,6 +166,7 @@ func (h *Handle) Ring(e Entry) (alive bool) {
 	fault.Point("record.disarmed")
 	alive = alarm == 0 || h.Bell.Ring(alarm&lowBits, uint32(alarm>>peer.IDBits)) || h.Alive(e.Ref())
 	fault.Point("record.rung")
+	lastRing.Store(int64(sys.Now()))
 	return alive
 }
 

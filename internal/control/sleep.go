@@ -111,6 +111,7 @@ func sleep(ctx context.Context, ws []*Waiter) error {
 		}
 	}
 	if len(beds) == 1 {
+		beds[0].sleeper.Follows = len(ws) == 1 && ws[0].follows
 		beds[0].sleeper.Sleep(ctx)
 	} else {
 		sleepInAll(ctx, beds)

@@ -12,8 +12,9 @@ import (
 )
 
 const (
-	spinTime = 50 * time.Microsecond // about what a sleep and a wake cost
-	busyTime = 3 * time.Microsecond  // after which the other side may need this CPU
+	spinTime = 50 * time.Microsecond  // about what a sleep and a wake cost
+	busyTime = 3 * time.Microsecond   // after which the other side may need this CPU
+	wakeTime = 200 * time.Microsecond // for a process on an idle CPU to wake and answer
 
 	// After so many failed spins in a row, only one wait in spinRetry spins.
 	spinMisses = 4
@@ -24,6 +25,8 @@ var (
 	oneCPU = runtime.NumCPU() == 1
 	// yielding is held by the one goroutine that may spin past busyTime.
 	yielding atomic.Bool
+	// lastRing is when this process last woke another, whose answer it may now await.
+	lastRing atomic.Int64
 )
 
 // spin watches the waiters' words for a short while, and reports whether one
@@ -37,12 +40,13 @@ func spin(ws []*Waiter) bool {
 	if n := misses.Load(); n < spinMisses || n%spinRetry == 0 {
 		now := sys.Now()
 		if lead.spinUntil == 0 {
-			lead.spinUntil = now + spinTime
+			lead.busyUntil = now + busyTime
+			lead.spinUntil = max(now+spinTime, time.Duration(lastRing.Load())+wakeTime)
 		}
 		for _, w := range ws {
 			w.cover()
 		}
-		if watch(ws, now, lead.spinUntil) {
+		if watch(ws, now, lead.busyUntil, lead.spinUntil) {
 			for _, w := range ws {
 				w.missed = w.covering
 			}
@@ -57,8 +61,8 @@ func spin(ws []*Waiter) bool {
 	return false
 }
 
-func watch(ws []*Waiter, now, until time.Duration) bool {
-	for busyUntil := until - spinTime + busyTime; now < busyUntil && !oneCPU; now = sys.Now() {
+func watch(ws []*Waiter, now, busyUntil, until time.Duration) bool {
+	for ; now < busyUntil && !oneCPU; now = sys.Now() {
 		if changed(ws) {
 			return true
 		}

@@ -30,10 +30,11 @@ type Waiter struct {
 	// Outlives keeps the wait going when the object is gone.
 	Outlives bool
 
-	h     *Handle
-	list  List
-	entry Entry // once joined
-	turn  bool
+	h       *Handle
+	list    List
+	entry   Entry // once joined
+	turn    bool
+	follows bool // the waiter before it is of this handle, and nobody else will move that
 
 	stamps  [5]peer.Stamp
 	nstamps int
@@ -41,6 +42,7 @@ type Waiter struct {
 	nrefs   int
 	more    []Ref
 
+	busyUntil time.Duration
 	spinUntil time.Duration
 	spun      bool // the spin is used up until the next sleep
 	covering  bool // it has disarmed the line while it spins
@@ -121,7 +123,7 @@ func (w *Waiter) Look(ctx context.Context) (turn bool, err error) {
 	case ctx.Err() != nil:
 		return false, ctx.Err()
 	}
-	w.nstamps, w.nrefs, w.more = 0, 0, w.more[:0]
+	w.nstamps, w.nrefs, w.more, w.follows = 0, 0, w.more[:0], false
 	w.Expect(&h.closed, 0)
 	w.Expect(&h.header.life, life)
 	w.turn = w.findTurn()
@@ -143,6 +145,7 @@ func (w *Waiter) findTurn() bool {
 	if _, before, _ := w.h.survey(w.list, e.Order()); before.record != nil {
 		w.Expect(&before.state, before.seen)
 		w.Watch(before.Ref())
+		w.follows = before.Ref() == w.h.Ref && before.Mark() == 0
 		return false
 	}
 	if oldest := &w.h.line(w.list).oldest; oldest.Load() == 0 || oldest.Load() != e.since.Load() && !w.h.relaxed[w.list] {
@@ -203,6 +206,7 @@ func (w *Waiter) leave(ring bool) {
 	for !w.Entry().Free() { // another has just moved it
 	}
 	fault.Point("record.freed")
+	w.h.Bell.Stir()
 	if w.entry.List().ordered() {
 		w.h.left(w.list, place, ring)
 	}

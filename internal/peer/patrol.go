@@ -7,14 +7,23 @@ import (
 )
 
 // Patrol wakes each sleeper that depends on a word that has changed.
-func (b *Bell) Patrol() {
+func (b *Bell) Patrol() { b.patrol(true) }
+
+// Stir makes the timer's next patrol look at the sleepers that follow too. Passing
+// over them otherwise keeps a long line as cheap as a short one.
+func (b *Bell) Stir() { b.stirred.Store(true) }
+
+func (b *Bell) patrol(followers bool) {
 	b.mu.Lock()
 	defer b.mu.Unlock()
-	b.patrolLocked()
+	b.patrolLocked(followers)
 }
 
-func (b *Bell) patrolLocked() {
-	for _, slab := range b.slabs {
+func (b *Bell) patrolLocked(followers bool) {
+	for n, slab := range b.slabs {
+		if !followers && b.leaders[n] == 0 {
+			continue
+		}
 		for i := range slab {
 			if s := &slab[i]; s.asleep && Changed(s.stamps) {
 				b.wakeLocked(s.Number)
@@ -56,6 +65,6 @@ func patrolAll() {
 	}
 	patrol.Unlock()
 	for _, b := range bells {
-		b.Patrol()
+		b.patrol(b.stirred.Swap(false))
 	}
 }

@@ -38,6 +38,10 @@ type Sleeper struct {
 	stamps        []Stamp
 	inline        [6]Stamp
 
+	// Follows is set, before Sleep, if the sleeper cannot go on until another of
+	// this process has stopped waiting, and has called Stir.
+	Follows bool
+
 	Number    uint32
 	bell      *Bell
 	watched   []*Contact
@@ -48,6 +52,8 @@ type Sleeper struct {
 type dormitory struct {
 	mu       sync.Mutex
 	slabs    []*[slabSize]Sleeper
+	leaders  []int8 // for each slab, those asleep that do not follow
+	stirred  atomic.Bool
 	free     []*Sleeper
 	sleeping int
 	reader   *Sleeper
@@ -65,14 +71,14 @@ func (b *Bell) NewSleeper() *Sleeper {
 			s.bell, s.Number = b, uint32(len(b.slabs)*slabSize+i)
 			b.free = append(b.free, s)
 		}
-		b.slabs = append(b.slabs, slab)
+		b.slabs, b.leaders = append(b.slabs, slab), append(b.leaders, 0)
 	}
 	s := b.free[len(b.free)-1]
 	b.free = b.free[:len(b.free)-1]
 	if s.wakeup == nil {
 		s.wakeup, s.interrupt, s.stamps = make(chan struct{}, 1), s.Wake, s.inline[:0]
 	}
-	s.woken = false
+	s.woken, s.Follows = false, false
 	return s
 }
 
@@ -112,7 +118,7 @@ func (s *Sleeper) Sleep(ctx context.Context) {
 	if s.woken || Changed(s.stamps) {
 		return
 	}
-	s.asleep = true
+	s.setAsleep(true, 1)
 	if b.sleeping++; b.sleeping == 1 {
 		patrolled(b, true)
 	}
@@ -128,11 +134,17 @@ func (s *Sleeper) Sleep(ctx context.Context) {
 		}
 		b.mu.Lock()
 	}
-	s.asleep = false
+	s.setAsleep(false, -1)
 	if b.sleeping--; b.sleeping == 0 {
 		patrolled(b, false)
 	} else if b.reader == nil {
 		b.appointReader()
+	}
+}
+
+func (s *Sleeper) setAsleep(asleep bool, change int8) {
+	if s.asleep = asleep; !s.Follows {
+		s.bell.leaders[s.Number/slabSize] += change
 	}
 }
 
@@ -151,7 +163,7 @@ func (s *Sleeper) read(ctx context.Context) {
 		b.wakeLocked(binary.LittleEndian.Uint32(b.rings[i:]))
 	}
 	if n == len(b.rings) { // the bell may have been full
-		b.patrolLocked()
+		b.patrolLocked(true)
 	}
 }
 

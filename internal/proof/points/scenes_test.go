@@ -44,6 +44,7 @@ func boxScenes() (all []scene) {
 		box{2, piped, false}, box{0, piped, false}, box{0, shared, false}, box{1, persistent, false}, box{unbounded, piped, false})
 	add("stream", `V inherit; B open; A receive; V send 47; V send 103; B send 47; V send 47; V send 47; V send 47; A receive;
 		V receive; V receive; V send 47; A receive; V receive; V close`, box{4, shared, false}, box{unbounded, persistent, false})
+	add("followers", `V open; A receive; A receive; A receive; V send 47; V send 47; V send 47`, box{4, shared, false})
 	add("receiver", `V inherit; B open; V receive; A receive; B send 1007; B send 503; B send 103 2; B send 47; B send 200000;
 		V receive; V receive; V receive; V receive; V receive; A receive; V cancel; B send 23; V close`,
 		box{2, piped, false}, box{0, piped, false}, box{1, shared, false}, box{unbounded, piped, false}, box{unbounded, persistent, false})
