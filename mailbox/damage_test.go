@@ -21,7 +21,7 @@ import (
 	"github.com/pipepost/pipepost/mailbox"
 )
 
-// The mailbox to be damaged had one message received, and has these left. The
+// The mailbox to be damaged had one message settled, and has these left. The
 // first was on loan to a process that was killed, and one spans two segments.
 var intact = []string{"lent+40", "first+20", "long+33000", "middle+70", "last+33"}
 
@@ -34,8 +34,9 @@ var damageRole = proctest.NewRole("to be damaged", func([]string) {
 	ctx := context.Background()
 	m := proctest.Must(mailbox.Create[string](imageName, several, mailbox.Persistent()))
 	proctest.Check(sendAll(ctx, m, append([]string{consumed}, intact...)))
-	proctest.Must(m.Receive(ctx))
+	settled := proctest.Must(m.Accept(ctx))
 	proctest.Must(m.Accept(ctx))
+	proctest.Check(settled.Ack())
 	proctest.Say("ready")
 	proctest.Hear()
 })

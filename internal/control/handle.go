@@ -128,9 +128,7 @@ func (h *Handle) CloseWith(last func() (wakeAll bool)) {
 			h.Bell.Patrol()
 			<-h.drained
 		}
-		wakeAll := last != nil && last()
-		h.closeFiles()
-		h.detach(wakeAll)
+		h.detach(last != nil && last())
 		h.discard()
 	})
 }
@@ -144,6 +142,7 @@ func (h *Handle) detach(wakeAll bool) {
 	}
 	owner := h.Owns()
 	h.free(h.Ref)
+	h.closeFiles() // not before, since a FIFO keeps its contents only while an owner has it open
 	if owner {
 		h.ownersChanged()
 		_, _ = h.LiveOwner() // ends the object if there is none

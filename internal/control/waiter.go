@@ -34,7 +34,7 @@ type Waiter struct {
 	list    List
 	entry   Entry // once joined
 	turn    bool
-	follows bool // the waiter before it is of this handle, and nobody else will move that
+	follows bool // the waiter before it is of this handle, and no signal can move either
 
 	stamps  [5]peer.Stamp
 	nstamps int
@@ -142,10 +142,14 @@ func (w *Waiter) findTurn() bool {
 	if !w.list.ordered() {
 		return true
 	}
-	if _, before, _ := w.h.survey(w.list, e.Order()); before.record != nil {
+	place := e.Order()
+	if _, before, _ := w.h.survey(w.list, place); before.record != nil {
 		w.Expect(&before.state, before.seen)
 		w.Watch(before.Ref())
-		w.follows = before.Ref() == w.h.Ref && before.Mark() == 0
+		if e.Mark() != 0 { // a signal that is undone and made again can put it first
+			w.Expect(&e.order, place)
+		}
+		w.follows = before.Ref() == w.h.Ref && before.Mark() == 0 && e.Mark() == 0
 		return false
 	}
 	if oldest := &w.h.line(w.list).oldest; oldest.Load() == 0 || oldest.Load() != e.since.Load() && !w.h.relaxed[w.list] {

@@ -3,6 +3,7 @@ package queue
 import (
 	"errors"
 	"iter"
+	"math"
 	"sync/atomic"
 
 	"github.com/pipepost/pipepost/internal/codec"
@@ -107,6 +108,7 @@ func (q *Queue) closeLoan(cell, wasReturned int) {
 	c.state.Store(0)
 	fault.Point("loan.closed")
 	q.eachSegment(c, func(seg spool.Segment) { seg.Pin(-1) })
+	c.number = math.MaxUint64 // so that a damaged state cannot bring the message back
 	fault.Point("loan.unpinned")
 	q.countLoans(-1, -wasReturned)
 }
