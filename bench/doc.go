@@ -76,5 +76,6 @@
 //   - A backlog is sent to an unbounded mailbox, and only then received. A
 //     message costs the sum of both times; the smaller backlog runs before and
 //     after the larger, and counts by its mean. The heap is the larger HeapSys.
-//   - Each of the 4 or 64 senders is a process. They take up to three turns.
+//   - Each of the 4 or 64 senders is a process. They take up to three turns, of 6
+//     times -time.
 package main
