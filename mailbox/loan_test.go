@@ -151,7 +151,7 @@ func TestUndecodableLoanDoesNotComeBack(t *testing.T) {
 	each(t, everyLane, func(t *testing.T, b *box) {
 		require.NoError(t, open[[]int](b.site, b.name).Send(b.ctx, []int{1}))
 		b.send("next")
-		requireAs[*mailbox.DecodeError](t, errorOf(b.Accept(b.ctx)))
+		_ = requireAs[*mailbox.DecodeError](t, errorOf(b.Accept(b.ctx)))
 		require.NoError(t, errors.Join(b.accept("next", 1).Ack(), b.Seal()))
 		assert.Same(t, io.EOF, errorOf(b.TryAccept()))
 	})

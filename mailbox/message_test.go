@@ -143,7 +143,7 @@ func TestMalformedMessageLosesNoOther(t *testing.T) {
 
 func TestTimestampIsNotTakenForAHugeMap(t *testing.T) {
 	_, err := pass[map[string]any](parallelSite(t), pipe, time.Unix(1800000000, 939524000))
-	requireAs[*mailbox.DecodeError](t, err)
+	_ = requireAs[*mailbox.DecodeError](t, err)
 }
 
 type ring struct{ Next *ring }

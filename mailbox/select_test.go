@@ -199,7 +199,7 @@ func TestSelectErrors(t *testing.T) {
 	assert.Same(t, refusal, mailbox.Select(s.ctx, b.Case(refuse)))
 
 	require.NoError(t, open[[]int](s, "box").Send(s.ctx, []int{1}))
-	requireAs[*mailbox.DecodeError](t, mailbox.Select(s.ctx, b.Case(refuse)))
+	_ = requireAs[*mailbox.DecodeError](t, mailbox.Select(s.ctx, b.Case(refuse)))
 
 	twice := fan{b, b}.block(s.ctx)
 	b.send("once")

@@ -36,7 +36,7 @@ func TestServeSurvivesGoexit(t *testing.T) {
 			return request, nil
 		})
 	})
-	requireAs[*mailbox.RemoteError](t, b.beginCall(b.ctx, "exit").wait())
+	_ = requireAs[*mailbox.RemoteError](t, b.beginCall(b.ctx, "exit").wait())
 	b.beginCall(b.ctx, "next").gives("next")
 	require.NoError(t, b.Seal())
 	serving.succeeds()

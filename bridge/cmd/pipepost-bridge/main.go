@@ -15,6 +15,9 @@ import (
 	"github.com/spf13/pflag"
 )
 
+// version is set by the linker in a release.
+var version = "devel"
+
 func main() {
 	ctx, stop := signal.NotifyContext(context.Background(), syscall.SIGTERM, os.Interrupt)
 	log := slog.New(slog.NewTextHandler(os.Stderr, nil))
@@ -47,8 +50,9 @@ func runE(run func(cmd *cobra.Command, args []string) error) func(*cobra.Command
 
 func newRoot(log *slog.Logger) *cobra.Command {
 	root := &cobra.Command{
-		Use:   "pipepost-bridge",
-		Short: "Carry Pipepost mailboxes and calls between machines over NATS",
+		Use:     "pipepost-bridge",
+		Version: version,
+		Short:   "Carry Pipepost mailboxes and calls between machines over NATS",
 		Long: `Carry Pipepost mailboxes and calls between machines over NATS.
 
 Messages (export, import) arrive at least once. Calls (proxy, expose) run at most
