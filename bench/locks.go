@@ -153,7 +153,7 @@ func (s semaphore) unlock() error { return s.add(1, semUndo) }
 func (s semaphore) add(n, flags int16) error {
 	op := [3]int16{0, n, flags} // struct sembuf
 	for {
-		_, _, errno := unix.Syscall(unix.SYS_SEMOP, uintptr(s), uintptr(unsafe.Pointer(&op)), 1)
+		_, _, errno := unix.Syscall6(sysSemop, uintptr(s), uintptr(unsafe.Pointer(&op)), 1, 0, 0, 0)
 		if errno == 0 {
 			return nil
 		}

@@ -1,0 +1,7 @@
+//go:build !386
+
+package main
+
+import "golang.org/x/sys/unix"
+
+const sysSemop = unix.SYS_SEMOP
