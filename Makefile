@@ -2,7 +2,7 @@ MODULES  := . bench bridge
 VERSION  ?= $(shell git describe --tags --always --dirty 2>/dev/null || echo devel)
 # A count, since Go 1.26 can report the end of a duration as a failure.
 FUZZTIME ?= 100000x
-LINT     ?= go run github.com/golangci/golangci-lint/v2/cmd/golangci-lint@v2.15.0
+GOLANGCI ?= go run github.com/golangci/golangci-lint/v2/cmd/golangci-lint@v2.15.0
 # Set NATIVE= to leave out the peers that need libzmq3-dev and libboost-dev.
 NATIVE   ?= $(shell printf '\043include <zmq.h>\n\043include <boost/version.hpp>\n' | $(CXX) -E -x c++ - >/dev/null 2>&1 && echo native)
 
@@ -20,7 +20,7 @@ race:
 	go test -count=1 -race -tags faults ./internal/proof/points
 
 lint:
-	$(call in_each,go vet ./... && go mod tidy -diff && $(LINT) run ./...)
+	$(call in_each,go vet ./... && go mod tidy -diff && $(GOLANGCI) run ./...)
 	$(call in_each,GOARCH=arm64 go vet ./... && GOARCH=386 go vet ./...)
 
 soak:
