@@ -120,7 +120,7 @@ func TestOnErrorNothingHasMoved(t *testing.T) {
 	require.ErrorIs(t, link.Start(nil, link.Handles{"link": far}), fs.ErrInvalid)
 
 	// The link still has its deadlines, and both of its directions.
-	require.ErrorIs(t, far.Receive(soon(t), new(any)), context.DeadlineExceeded)
+	require.ErrorIs(t, far.Receive(proctest.Soon(t), new(any)), context.DeadlineExceeded)
 	echoer.Start(t, link.Handles{"link": far})
 	expectEcho(t, near)
 }
@@ -129,7 +129,7 @@ func TestScenarioChildDiesBeforeItConnects(t *testing.T) {
 	proctest.NoLeaks(t)
 	near, far := pipe(t)
 	require.ErrorIs(t, link.Start(exec.Command(filepath.Join(t.TempDir(), "missing")), link.Handles{"link": far}), fs.ErrNotExist)
-	require.ErrorIs(t, far.Receive(soon(t), new(any)), context.DeadlineExceeded)
+	require.ErrorIs(t, far.Receive(proctest.Soon(t), new(any)), context.DeadlineExceeded)
 	send(t, far, "still here")
 	expect(t, near, "still here")
 
@@ -144,7 +144,7 @@ func TestScenarioSenderDiesMidMessage(t *testing.T) {
 		send(t, l, large())
 		proctest.Until(t, "the echo has begun", func() bool { return link.Unread(l) > 0 })
 		child.Stop()
-		require.ErrorIs(t, l.Receive(soon(t), new(any)), context.DeadlineExceeded)
+		require.ErrorIs(t, l.Receive(proctest.Soon(t), new(any)), context.DeadlineExceeded)
 		if killed {
 			child.Kill()
 			require.ErrorIs(t, receiveErr(t, l), io.ErrUnexpectedEOF)
@@ -207,7 +207,7 @@ func TestScenarioOrphansAndChildrenKilledByMistake(t *testing.T) {
 	l, parent := linkTo(t, middle.Command("stay"))
 	parent.Expect("thread ended")
 	expectEcho(t, l)
-	require.ErrorIs(t, l.Receive(soon(t), new(any)), context.DeadlineExceeded)
+	require.ErrorIs(t, l.Receive(proctest.Soon(t), new(any)), context.DeadlineExceeded)
 	parent.Kill()
 	expect(t, l, "orphaned")
 	require.NoError(t, l.CloseSend())
@@ -225,7 +225,7 @@ func TestParentDoneStaysOpenWithNoSuchParent(t *testing.T) {
 	select {
 	case <-link.ParentDone():
 		t.Fatal("closed")
-	case <-soon(t).Done():
+	case <-proctest.Soon(t).Done():
 	}
 }
 
@@ -260,7 +260,7 @@ func TestDeathBehindAWrapperIsSeenOnceThatHasEnded(t *testing.T) {
 	expectEcho(t, l)
 	require.NoError(t, l.CloseSend())
 	wrapper.Expect("ended")
-	require.ErrorIs(t, l.Receive(soon(t), new(any)), context.DeadlineExceeded)
+	require.ErrorIs(t, l.Receive(proctest.Soon(t), new(any)), context.DeadlineExceeded)
 	wrapper.Tell().Wait()
 	expectEOF(t, l)
 }

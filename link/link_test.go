@@ -209,10 +209,10 @@ func TestCloseWakesEveryCall(t *testing.T) {
 
 func TestCancelledCallsHaveNoEffect(t *testing.T) {
 	overEach(t, func(t *testing.T, a, b *link.Link) {
-		require.ErrorIs(t, a.Send(cancelled(), "never"), context.Canceled)
-		require.ErrorIs(t, b.Receive(soon(t), new(any)), context.DeadlineExceeded)
+		require.ErrorIs(t, a.Send(proctest.Cancelled(), "never"), context.Canceled)
+		require.ErrorIs(t, b.Receive(proctest.Soon(t), new(any)), context.DeadlineExceeded)
 		send(t, a, "first")
-		require.ErrorIs(t, b.Receive(cancelled(), new(any)), context.Canceled)
+		require.ErrorIs(t, b.Receive(proctest.Cancelled(), new(any)), context.Canceled)
 		expect(t, b, "first")
 	})
 }
@@ -221,7 +221,7 @@ func TestOneCallsDeadlineDoesNotDisturbAnother(t *testing.T) {
 	overEach(t, func(t *testing.T, a, b *link.Link) {
 		var got int
 		patient := blocked(t.Context(), t, func(ctx context.Context) error { return b.Receive(ctx, &got) })
-		require.ErrorIs(t, b.Receive(soon(t), new(any)), context.DeadlineExceeded)
+		require.ErrorIs(t, b.Receive(proctest.Soon(t), new(any)), context.DeadlineExceeded)
 		send(t, a, 7)
 		require.NoError(t, patient())
 		require.Equal(t, 7, got)

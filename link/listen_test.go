@@ -134,7 +134,7 @@ func TestScenarioDeathNoticeComesLate(t *testing.T) {
 	notice := blocked(t.Context(), t, func(ctx context.Context) error { return fromDoomed.Receive(ctx, new(any)) })
 	doomed.Kill()
 	require.Same(t, io.EOF, notice())
-	require.ErrorIs(t, other.Receive(soon(t), new(any)), context.DeadlineExceeded)
+	require.ErrorIs(t, other.Receive(proctest.Soon(t), new(any)), context.DeadlineExceeded)
 
 	dir = t.TempDir()
 	child := startServer(t, dir)
@@ -203,7 +203,7 @@ func TestDialOutlastsAListenerThatDiesBeforeItAnswers(t *testing.T) {
 	dir := t.TempDir()
 	child := startServer(t, dir)
 	child.Stop()
-	require.ErrorIs(t, errOf(link.Dial(soon(t), service, link.Dir(dir))), context.DeadlineExceeded)
+	require.ErrorIs(t, errOf(link.Dial(proctest.Soon(t), service, link.Dir(dir))), context.DeadlineExceeded)
 	dialer := client.Start(t, nil, dir, "exit")
 	awaitDialer(t, dir)
 	child.Kill()
@@ -218,7 +218,7 @@ func TestDialWaitsOnlyOnceTheBacklogIsFull(t *testing.T) {
 	for n := range backlog + 1 { // the listener holds one more in its hand
 		send(t, dial(t, dir), n)
 	}
-	require.ErrorIs(t, errOf(link.Dial(soon(t), service, dir)), context.DeadlineExceeded)
+	require.ErrorIs(t, errOf(link.Dial(proctest.Soon(t), service, dir)), context.DeadlineExceeded)
 	for n := range backlog + 1 {
 		expect(t, accept(t, listener), n)
 	}
@@ -230,16 +230,16 @@ func TestListenerClose(t *testing.T) {
 	proctest.NoLeaks(t)
 	dir := t.TempDir()
 	listener := listen(t, link.Dir(dir))
-	require.ErrorIs(t, errOf(listener.Accept(soon(t))), context.DeadlineExceeded)
+	require.ErrorIs(t, errOf(listener.Accept(proctest.Soon(t))), context.DeadlineExceeded)
 	near := dial(t, link.Dir(dir))
-	require.ErrorIs(t, errOf(listener.Accept(cancelled())), context.Canceled)
+	require.ErrorIs(t, errOf(listener.Accept(proctest.Cancelled())), context.Canceled)
 	far, unaccepted := accept(t, listener), dial(t, link.Dir(dir))
 	require.NoError(t, errors.Join(listener.Close(), listener.Close()))
 	require.ErrorIs(t, errOf(listener.Accept(proctest.Context(t))), fs.ErrClosed)
 	expectEOF(t, unaccepted)
 	send(t, near, "still open")
 	expect(t, far, "still open")
-	require.ErrorIs(t, errOf(link.Dial(soon(t), service, link.Dir(dir))), context.DeadlineExceeded)
+	require.ErrorIs(t, errOf(link.Dial(proctest.Soon(t), service, link.Dir(dir))), context.DeadlineExceeded)
 	require.Empty(t, entries(dir))
 
 	listener = listen(t, link.Dir(dir))

@@ -11,7 +11,6 @@ import (
 	stdsync "sync"
 	"sync/atomic"
 	"testing"
-	"time"
 
 	"github.com/stretchr/testify/require"
 	"github.com/vmihailenco/msgpack/v5"
@@ -79,18 +78,6 @@ func expectEOF(t testing.TB, l *link.Link) {
 }
 
 func errOf[T any](_ T, err error) error { return err }
-
-func soon(t testing.TB) context.Context {
-	ctx, cancel := context.WithTimeout(t.Context(), 20*time.Millisecond)
-	t.Cleanup(cancel)
-	return ctx
-}
-
-func cancelled() context.Context {
-	ctx, cancel := context.WithCancel(background)
-	cancel()
-	return ctx
-}
 
 // start runs call in a goroutine, and returns a function that waits for it.
 func start(t testing.TB, call func() error) (result func() error) {

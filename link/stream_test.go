@@ -54,7 +54,7 @@ func TestCancelledReceiveKeepsWhatItHasRead(t *testing.T) {
 		wire := frame(0xa1, 'x')
 		for _, b := range wire[:len(wire)-1] {
 			proctest.Must(to.Write([]byte{b}))
-			require.ErrorIs(t, l.Receive(soon(t), new(any)), context.DeadlineExceeded)
+			require.ErrorIs(t, l.Receive(proctest.Soon(t), new(any)), context.DeadlineExceeded)
 		}
 		proctest.Must(to.WriteString("x"))
 		expect(t, l, "x")
@@ -79,7 +79,7 @@ func TestSendCutOffInMidFrameEndsThatDirection(t *testing.T) {
 func TestSendCancelledAtAFullPipeLeavesTheLinkWhole(t *testing.T) {
 	a, b := pipe(t)
 	sent := 0
-	for ; a.Send(soon(t), large()[sent:][:2000]) == nil; sent++ {
+	for ; a.Send(proctest.Soon(t), large()[sent:][:2000]) == nil; sent++ {
 	}
 	for n := range sent {
 		expect(t, b, large()[n:][:2000])
@@ -92,7 +92,7 @@ func TestCancelledSendWithNoDeadlinesArrivesWholeOrNotAtAll(t *testing.T) {
 	proctest.NoLeaks(t)
 	a, b := transports[noDeadlines](t)
 	message := bytes.Clone(large())
-	require.ErrorIs(t, a.Send(soon(t), message), context.DeadlineExceeded)
+	require.ErrorIs(t, a.Send(proctest.Soon(t), message), context.DeadlineExceeded)
 	clear(message) // it is the caller's again
 	sending := start(t, func() error { return a.Send(t.Context(), "next") })
 	var got []byte
@@ -112,8 +112,8 @@ func TestBlockingFilesStillObeyContextsAndClose(t *testing.T) {
 	file(in[1])
 	file(out[0])
 	l := link.New(file(in[0]), file(out[1]))
-	require.ErrorIs(t, l.Receive(soon(t), new(any)), context.DeadlineExceeded)
-	require.ErrorIs(t, l.Send(soon(t), large()), context.DeadlineExceeded)
+	require.ErrorIs(t, l.Receive(proctest.Soon(t), new(any)), context.DeadlineExceeded)
+	require.ErrorIs(t, l.Send(proctest.Soon(t), large()), context.DeadlineExceeded)
 	receiving := blocked(t.Context(), t, func(ctx context.Context) error { return l.Receive(ctx, new(any)) })
 	require.NoError(t, start(t, l.Close)())
 	require.ErrorIs(t, receiving(), fs.ErrClosed)

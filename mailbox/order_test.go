@@ -4,16 +4,13 @@ import (
 	"context"
 	"strconv"
 	"testing"
-	"time"
 
 	"github.com/stretchr/testify/assert"
 	"github.com/stretchr/testify/require"
 
+	"github.com/pipepost/pipepost/internal/proctest"
 	"github.com/pipepost/pipepost/mailbox"
 )
-
-// outlastOvertaking lets pass the millisecond for which newcomers may go first.
-func outlastOvertaking() { time.Sleep(3 * time.Millisecond) }
 
 // A line of waiters alternates between children and goroutines. In its middle
 // are a child that is killed and a goroutine that gives up.
@@ -49,7 +46,7 @@ func TestWaitingSendersAreServedInArrivalOrder(t *testing.T) {
 		victim.Kill()
 		cancel()
 		quitter.fails(context.Canceled)
-		outlastOvertaking()
+		proctest.OutlastOvertaking()
 
 		b.expect(want[0])
 		late := b.beginSend(b.ctx, "late")
@@ -81,7 +78,7 @@ func TestWaitingReceiversAreServedInArrivalOrder(t *testing.T) {
 		victim.Kill()
 		cancel()
 		quitter.fails(context.Canceled)
-		outlastOvertaking()
+		proctest.OutlastOvertaking()
 
 		b.send("0")
 		gets = append(gets, b.beginReceive(b.ctx).gives)
@@ -97,7 +94,7 @@ func TestScenarioOneProcessStarvesTheRest(t *testing.T) {
 		hog := b.block(b.sender(), "flood hog")
 		once := b.beginSend(b.ctx, "once")
 		b.untilWaiters(self, 1)
-		outlastOvertaking()
+		proctest.OutlastOvertaking()
 		// Ahead of it are what is queued, and the one send that waited first.
 		assert.Contains(t, b.take(b.capacity+2), "once")
 		once.succeeds()

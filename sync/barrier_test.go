@@ -87,7 +87,7 @@ func TestBarrierKeepsRoundsApart(t *testing.T) {
 func TestBarrierStaysBrokenUntilReset(t *testing.T) {
 	all := barriers(t, t.TempDir(), 3, 3)
 	waiter := arrive(t, all[0])
-	require.ErrorIs(t, errOf(all[1].Wait(soon(t))), context.DeadlineExceeded)
+	require.ErrorIs(t, errOf(all[1].Wait(proctest.Soon(t))), context.DeadlineExceeded)
 	require.ErrorIs(t, waiter(), sync.ErrBroken)
 	for _, b := range all {
 		require.ErrorIs(t, errOf(b.Wait(proctest.Context(t))), sync.ErrBroken)
@@ -153,7 +153,7 @@ func TestCompletedRoundStaysCompleted(t *testing.T) {
 	proctest.Until(t, "it sleeps", func() bool { return sync.BlockOf(b).Armed(control.Takers) })
 	slow.Stop()
 	is(t, 1)(b.Wait(proctest.Context(t)))
-	require.ErrorIs(t, errOf(b.Wait(soon(t))), context.DeadlineExceeded)
+	require.ErrorIs(t, errOf(b.Wait(proctest.Soon(t))), context.DeadlineExceeded)
 	require.NoError(t, b.Reset())
 	slow.Continue()
 	slow.Expect("0")

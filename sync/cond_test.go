@@ -36,8 +36,8 @@ func TestSignalWithNoWaiterIsForgotten(t *testing.T) {
 	require.NoError(t, c.Signal())
 	require.NoError(t, c.Broadcast())
 	require.NoError(t, m.Lock(t.Context()))
-	require.ErrorIs(t, c.Wait(soon(t), m), context.DeadlineExceeded)
-	require.ErrorIs(t, c.Wait(cancelled(), m), context.Canceled)
+	require.ErrorIs(t, c.Wait(proctest.Soon(t), m), context.DeadlineExceeded)
+	require.ErrorIs(t, c.Wait(proctest.Cancelled(), m), context.Canceled)
 	require.NoError(t, m.Unlock())
 }
 

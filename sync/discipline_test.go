@@ -23,7 +23,7 @@ func afterSignal(t *testing.T, discipline string) string {
 	signaller := startScript(t, m, "pause", "signal go", "signaller").Expect("paused")
 	newcomer := startScript(t, m, "newcomer")
 	awaitWaiting(t, m, control.GuardLine(0), 1)
-	outlastOvertaking()
+	proctest.OutlastOvertaking()
 	signaller.Tell()
 	for _, child := range []*proctest.Child{waiter, signaller, newcomer} {
 		child.Wait()
@@ -56,7 +56,7 @@ func TestOnlyHansenRefusesACallAfterSignal(t *testing.T) {
 	for name := range disciplines {
 		m := openDiary(t, name)
 		for _, step := range []string{"signal go", "broadcast go", "wait go"} {
-			err := m.Do(soon(t), script("signal go", step))
+			err := m.Do(proctest.Soon(t), script("signal go", step))
 			require.Equal(t, name == "Hansen", errors.Is(err, fs.ErrInvalid), "%s, %s: %v", name, step, err)
 		}
 	}

@@ -24,7 +24,7 @@ func TestEventStaysSetUntilCleared(t *testing.T) {
 	}
 	require.NoError(t, e.Clear())
 	is(t, false)(e.IsSet())
-	require.ErrorIs(t, e.Wait(soon(t)), context.DeadlineExceeded)
+	require.ErrorIs(t, e.Wait(proctest.Soon(t)), context.DeadlineExceeded)
 }
 
 func TestWaiterGoesOnThoughClearFollowsSet(t *testing.T) {

@@ -89,18 +89,3 @@ func awaitWaiting(t testing.TB, o sync.Object, list control.List, n int) {
 	t.Helper()
 	proctest.Until(t, fmt.Sprint(n, " wait"), func() bool { return waiting(o, list) == n })
 }
-
-// outlastOvertaking lets the time pass in which newcomers may overtake a waiter.
-func outlastOvertaking() { time.Sleep(3 * time.Millisecond) }
-
-func soon(t testing.TB) context.Context {
-	ctx, cancel := context.WithTimeout(t.Context(), 20*time.Millisecond)
-	t.Cleanup(cancel)
-	return ctx
-}
-
-func cancelled() context.Context {
-	ctx, cancel := context.WithCancel(background)
-	cancel()
-	return ctx
-}

@@ -188,7 +188,7 @@ func TestBroadcastWakesAllOnItsConditionAndNoOthers(t *testing.T) {
 
 func TestProcedureDoesNotGetItsOwnSignal(t *testing.T) {
 	underEach(t, "Mesa Hoare", func(t *testing.T, m *diary) {
-		require.ErrorIs(t, m.Do(soon(t), script("signal go", "wait go")), context.DeadlineExceeded)
+		require.ErrorIs(t, m.Do(proctest.Soon(t), script("signal go", "wait go")), context.DeadlineExceeded)
 	})
 }
 

@@ -56,7 +56,7 @@ func TestPlainMutexWaitsForItsOwnHandle(t *testing.T) {
 		m := open()
 		require.NoError(t, m.Lock(t.Context()))
 		is(t, false)(m.TryLock())
-		require.ErrorIs(t, m.Lock(soon(t)), context.DeadlineExceeded)
+		require.ErrorIs(t, m.Lock(proctest.Soon(t)), context.DeadlineExceeded)
 		require.NoError(t, start(t, m.Unlock)(), "any goroutine may unlock")
 		is(t, true)(m.TryLock())
 	})
@@ -80,7 +80,7 @@ func TestRecursiveMutexNeedsAnUnlockForEachLock(t *testing.T) {
 		require.NoError(t, m.Lock(t.Context()))
 		require.NoError(t, m.Lock(proctest.Context(t)))
 		is(t, true)(m.TryLock())
-		require.ErrorIs(t, m.Lock(cancelled()), context.Canceled)
+		require.ErrorIs(t, m.Lock(proctest.Cancelled()), context.Canceled)
 		for range 3 {
 			is(t, false)(other.TryLock())
 			require.NoError(t, m.Unlock())

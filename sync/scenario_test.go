@@ -330,7 +330,7 @@ func TestScenarioClockChangeStretchesATimeout(t *testing.T) {
 		for _, name := range entries(t, s.dir) {
 			require.NoError(t, os.Chtimes(filepath.Join(s.dir, name), time.Unix(0, 0), time.Unix(0, 0)))
 		}
-		ctx := stepped{soon(t)}
+		ctx := stepped{proctest.Soon(t)}
 		wait := start(t, func() error { return s.pass(ctx, func() { t.Error("the holder was judged stale") }) })
 		require.ErrorIs(t, wait(), context.DeadlineExceeded)
 		holder.leave()
@@ -396,7 +396,7 @@ func TestScenarioOneProcessStarvesTheRest(t *testing.T) {
 				}
 			}
 			rounds.Add(1)
-			outlastOvertaking()
+			proctest.OutlastOvertaking()
 		}
 		ctx, stop := context.WithCancel(t.Context())
 		var all stdsync.WaitGroup

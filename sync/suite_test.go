@@ -22,7 +22,7 @@ func TestNobodyPassesUntilTheKeeperLeaves(t *testing.T) {
 	forEach(t, 0, everyCast, func(t *testing.T, s *stage) {
 		keeper := keeping(s.self())
 		first, second := s.queue(s.actor()), s.queue(s.neighbour())
-		outlastOvertaking()
+		proctest.OutlastOvertaking()
 		require.Empty(t, first.lines)
 		require.Empty(t, second.lines)
 
@@ -46,7 +46,7 @@ func TestExclusionLosesNoUpdate(t *testing.T) {
 	forEach(t, exclusive, everyCast, func(t *testing.T, s *stage) {
 		keeper := keeping(s.self())
 		first, second := s.queue(s.actor()), s.queue(s.actor())
-		outlastOvertaking()
+		proctest.OutlastOvertaking()
 		keeper.leave()
 		first.through()
 		second.through()
@@ -126,11 +126,11 @@ func TestKilledHolderWedgesNobody(t *testing.T) {
 	forEach(t, 0, processes, func(t *testing.T, s *stage) {
 		victim := keeping(s.actor())
 		first, second := s.queue(s.self()), s.queue(s.neighbour())
-		outlastOvertaking()
+		proctest.OutlastOvertaking()
 		victim.Kill()
 		if !s.has(held) {
 			// The dead signal nobody, so another has to.
-			outlastOvertaking()
+			proctest.OutlastOvertaking()
 			require.Equal(t, 2, waiting(s.main(), s.list))
 			keeping(s.neighbour()).tell("leave")
 		}
@@ -171,7 +171,7 @@ func TestWaitersGoInOrderAndBeforeANewcomer(t *testing.T) {
 		})
 		next(t, kept)
 		line := []*actor{s.queue(s.neighbour()), s.queue(s.actor()), s.queue(s.neighbour())}
-		outlastOvertaking()
+		proctest.OutlastOvertaking()
 		close(leave)
 		for _, a := range line {
 			a.expect("in")
@@ -185,7 +185,7 @@ func TestWaitersGoInOrderAndBeforeANewcomer(t *testing.T) {
 func TestEndedContextTakesNothing(t *testing.T) {
 	forEach(t, exclusive, []cast{sharing}, func(t *testing.T, s *stage) {
 		keeping(s.self()).leave()
-		require.ErrorIs(t, s.pass(cancelled(), func() { t.Error("got in") }), context.Canceled)
+		require.ErrorIs(t, s.pass(proctest.Cancelled(), func() { t.Error("got in") }), context.Canceled)
 		s.self().tell("pass").through()
 	})
 }
@@ -194,7 +194,7 @@ func TestDeadlineFiresThoughTheHolderIsStopped(t *testing.T) {
 	forEach(t, held, []cast{children}, func(t *testing.T, s *stage) {
 		keeper := keeping(s.actor())
 		keeper.Stop()
-		require.ErrorIs(t, s.pass(soon(t), func() { t.Error("got in") }), context.DeadlineExceeded)
+		require.ErrorIs(t, s.pass(proctest.Soon(t), func() { t.Error("got in") }), context.DeadlineExceeded)
 		waiter := s.queue(s.self())
 		keeper.Continue()
 		keeper.leave()

@@ -51,7 +51,7 @@ func sha256sum(t *testing.T, in, dir string) []string {
 func TestAgreesWithSha256sum(t *testing.T) {
 	t.Parallel()
 	root := tree(t, map[string]int{
-		"empty": 0, "short": 3999, "exact": 4000, "long": 4001, "large": 1<<20 + 1,
+		"empty": 0, "short": 3999, "exact": 4000, "long": 4001, "large": 3<<20 + 1,
 		`odd/back\slash`: 1, "odd/new\nline": 2, "odd/carriage\rreturn": 3, "odd/\xff\xfe/\x80": 4,
 		"odd/ spaces and\ttab ": 5, "odd/-n": 6, "odd/日本語": 7, "odd/.hidden": 8, "odd/%s": 9,
 		"deep/" + strings.Repeat(strings.Repeat("d", 250)+"/", 14) + "file": 5000,

@@ -33,13 +33,10 @@ func (h *Handle) quick() bool { return h.uses.Load() >= usesBeforeQuick && h.clo
 // QuickLock takes the guard if nothing at all is in the way. It needs no Enter.
 func (g Guard) QuickLock() bool {
 	h := g.h
-	locked := h.quick() && h.Open(g.list) && g.word.CompareAndSwap(0, uint64(h.Ref))
+	locked := h.quick() && g.Grab()
 	if locked && (h.Gone() || h.closed.Load() != 0) {
 		g.word.CompareAndSwap(uint64(h.Ref), 0) // what ended the handle also wakes the waiters
 		locked = false
-	}
-	if locked {
-		g.taken()
 	}
 	runtime.KeepAlive(h)
 	return locked

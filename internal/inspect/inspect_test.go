@@ -94,7 +94,7 @@ func play(t *testing.T, steps ...string) stage {
 			}
 			return len(o.Waiters) == waiters[name]
 		}, proctest.Patience, time.Millisecond, step)
-		time.Sleep(time.Millisecond) // for which a newcomer may pass it
+		proctest.OutlastOvertaking()
 	}
 	return s
 }

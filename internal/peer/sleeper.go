@@ -118,7 +118,8 @@ func (s *Sleeper) Sleep(ctx context.Context) {
 	if s.woken || Changed(s.stamps) {
 		return
 	}
-	s.setAsleep(true, 1)
+	s.asleep = true
+	s.countLeader(1)
 	if b.sleeping++; b.sleeping == 1 {
 		patrolled(b, true)
 	}
@@ -134,7 +135,8 @@ func (s *Sleeper) Sleep(ctx context.Context) {
 		}
 		b.mu.Lock()
 	}
-	s.setAsleep(false, -1)
+	s.asleep = false
+	s.countLeader(-1)
 	if b.sleeping--; b.sleeping == 0 {
 		patrolled(b, false)
 	} else if b.reader == nil {
@@ -142,8 +144,8 @@ func (s *Sleeper) Sleep(ctx context.Context) {
 	}
 }
 
-func (s *Sleeper) setAsleep(asleep bool, change int8) {
-	if s.asleep = asleep; !s.Follows {
+func (s *Sleeper) countLeader(change int8) {
+	if !s.Follows {
 		s.bell.leaders[s.Number/slabSize] += change
 	}
 }

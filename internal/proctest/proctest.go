@@ -63,6 +63,20 @@ func Context(t testing.TB) context.Context {
 	return ctx
 }
 
+// Soon returns a context for a call that is meant to time out.
+func Soon(t testing.TB) context.Context {
+	ctx, cancel := context.WithTimeout(t.Context(), 20*time.Millisecond)
+	t.Cleanup(cancel)
+	return ctx
+}
+
+// Cancelled returns a context that has ended.
+func Cancelled() context.Context {
+	ctx, cancel := context.WithCancel(context.Background())
+	cancel()
+	return ctx
+}
+
 // Check ends a child that met an error.
 func Check(err error) {
 	if err != nil {

@@ -43,3 +43,6 @@ func AwaitWaiters(t testing.TB, dir, name string, n int) {
 	defer b.Close()
 	Until(t, "the waiters are in line", func() bool { return Waiters(b) == n })
 }
+
+// OutlastOvertaking lets the time pass in which newcomers may overtake a waiter.
+func OutlastOvertaking() { time.Sleep(3 * time.Millisecond) }

@@ -37,6 +37,10 @@ func mix(a, b, c, d, e uint64) uint32 {
 	return uint32((hi ^ lo) >> 16)
 }
 
+func (c *cursor) checksum(count uint64) uint32 {
+	return mix(count, c.position, c.bytes, c.tally, uint64(c.segment))
+}
+
 type end struct {
 	word    atomic.Uint64
 	_       [120]byte
@@ -53,7 +57,7 @@ func (e *end) prepare(w endWord, n, position uint64, segment uint32, bytes, tall
 	next := w.advanced(n)
 	c := &e.cursors[next&side]
 	c.position, c.segment, c.bytes, c.tally = position, segment, bytes, tally
-	c.sum = mix(next.count(), position, bytes, tally, uint64(segment))
+	c.sum = c.checksum(next.count())
 	return next
 }
 
@@ -76,5 +80,5 @@ func (e *end) snapshot() snapshot {
 
 func (s snapshot) sound() bool {
 	seal := s.endWord & sealed
-	return (seal == 0 || seal == sealed) && s.sum == mix(s.count(), s.position, s.bytes, s.tally, uint64(s.segment))
+	return (seal == 0 || seal == sealed) && s.sum == s.checksum(s.count())
 }

@@ -15,7 +15,7 @@ import (
 // These are the steps of send.go and receive.go for the usual message of a stream:
 // nobody is in the way, no loan is open, and it lies within one segment. They make
 // the same stores in the same order, so a death leaves what it leaves there. In
-// any other case they change nothing and report false.
+// any other case they commit nothing and report false.
 
 // lookAhead is how far beyond a message to fetch the log. Its lines were last used
 // on another core, and take longer to come than several messages do to go.

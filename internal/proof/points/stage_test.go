@@ -182,7 +182,7 @@ func (s *stage) start(line string) *op {
 			}
 		}
 		if o.line != "" && len(s.all(func(p *op) bool { return p.ended == 0 && p.line == o.line })) > 0 {
-			time.Sleep(time.Millisecond) // for which a newcomer may pass them
+			proctest.OutlastOvertaking()
 		}
 		s.note("%v begins: %+v", o, o.request)
 		o.began, s.ops = s.clock, append(s.ops, o)
