@@ -37,13 +37,14 @@ func (w *Wrapper) Run() (Status, error) {
 	if err := w.Start(); err != nil {
 		return Status{}, &StartError{w.Args[0], err}
 	}
-	early := len(w.signals) // the terminal may have sent these before there was a command
 	ended := make(chan error)
 	go func() { ended <- w.Wait() }()
-	for ; ; early-- {
+	for {
 		select {
 		case s := <-w.signals:
-			if typed := s == syscall.SIGINT || s == syscall.SIGQUIT; early > 0 || !typed || !w.inForeground() {
+			// When a typed signal is seen says nothing of when it was sent. One from the
+			// instant before the fork is missed, which does less harm than a double.
+			if typed := s == syscall.SIGINT || s == syscall.SIGQUIT; !typed || !w.inForeground() {
 				_ = w.Process.Signal(s) // it may have just ended
 			}
 		case err := <-ended:
