@@ -146,8 +146,10 @@ func (b *Barrier) anyParty(test func(control.Ref) bool) bool {
 
 func (b *Barrier) await(ctx context.Context, w *control.Waiter, number uint64) error {
 	for {
-		first, err := w.Look(ctx)
+		// The round comes first: if a Close or ctx broke it through another waiter,
+		// Look then gives this one the same cause.
 		r := b.round()
+		first, err := w.Look(ctx)
 		switch {
 		case w.Entry().List() == control.Signalled:
 			return cmp.Or(err, ErrBroken)
@@ -205,7 +207,8 @@ func (b *Barrier) restart() {
 }
 
 // Reset makes a broken barrier whole, and forgets the parties that died. Any that
-// are waiting get [ErrBroken].
+// are waiting get [ErrBroken]. Only a party that is stopped as it arrives can
+// delay it, until that party goes on or dies, or Close gives fs.ErrClosed.
 func (b *Barrier) Reset() error {
 	return b.do(context.Background(), "reset", func() error {
 		if err := b.lockGuard(context.Background()); err != nil {
