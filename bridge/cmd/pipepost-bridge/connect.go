@@ -122,7 +122,11 @@ func (c *client) connect(ctx context.Context, log *slog.Logger, timeout time.Dur
 	if err != nil {
 		return nil, err
 	}
-	connected := func(nc *nats.Conn) { log.Info("connected", "server", nc.ConnectedAddr()) }
+	connected := func(nc *nats.Conn) {
+		server := nc.ConnectedAddr()
+		_ = nc.Flush() // until the server has the subscriptions again, it finds no service
+		log.Info("connected", "server", server)
+	}
 	opts = append(opts,
 		nats.Name("pipepost-bridge"),
 		nats.MaxReconnects(-1),
