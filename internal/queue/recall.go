@@ -103,6 +103,7 @@ func (q *Queue) checkLoans() error {
 			c.state.Store(attemptOne)
 		}
 	}
+	fault.Point("loan.checked")
 	if q.recountLoans(); q.loanCount().open() < counted {
 		return errs.Because(errs.Corrupt, "its record of loans was damaged, and one may be lost; open it again to go on")
 	}

@@ -52,6 +52,7 @@ func boxScenes() (all []scene) {
 	add("borrower", `V inherit; B open; B send 103; V accept; A accept; V requeue; A requeue; V accept; V reply;
 		B send 200000; V accept; B send 47; V accept; A receive; V reply; V close`,
 		box{1, piped, false}, box{0, piped, false}, box{unbounded, persistent, false})
+	add("reopener", `D open; A send 103 3; A accept; D accept; D dies; V open; V accept; A reply; V reply; A receive`, box{4, persistent, false})
 	add("last-loan", `V inherit; A send 103 2; A seal; V accept; V accept; A receive; V reply; V reply`, box{2, piped, false})
 	add("sealer", `V open; B open; B send 47 2; V send 47; V seal; A receive; A receive`, box{1, piped, false}, box{0, shared, false})
 	add("caller", `V open; B open; A accept; V call 103; A reply 200000; V call 47; A accept; A outwait; V cancel; A reply;
