@@ -17,8 +17,9 @@ import (
 // fs.ErrClosed if the handle is closed, [ErrSealed], or [ErrGone] if the last
 // owner dies or closes.
 func (m *Mailbox[T]) Send(ctx context.Context, v T) error {
-	if p, ok := any(&v).(*[]byte); ok && *p != nil && m.q.SendQuickly(ctx, &codec.Message{Form: codec.Bytes, Data: *p}) {
-		return nil // encoding, which would change nothing, costs a fifth of this
+	// Encoding these would change nothing, and costs a fifth of a send.
+	if p, ok := any(&v).(*[]byte); ok && *p != nil && int64(len(*p)) <= m.q.MaxSize {
+		return errs.Op("send to", m.q.Name, m.q.Send(ctx, &codec.Message{Form: codec.Bytes, Data: *p}))
 	}
 	return errs.Op("send to", m.q.Name, send(ctx, m.q, v))
 }
@@ -31,10 +32,10 @@ func send[T any](ctx context.Context, q *queue.Queue, v T) error {
 	var scratch codec.Scratch
 	defer scratch.Release()
 	msg, err := codec.Encode(&scratch, v, int(q.MaxSize))
-	if err == nil && !q.SendQuickly(ctx, &msg) {
-		_, err = q.Send(ctx, []codec.Message{msg})
+	if err != nil {
+		return err
 	}
-	return err
+	return q.Send(ctx, &msg)
 }
 
 // A batch is encoded so much at a time, to bound its memory.
@@ -68,6 +69,6 @@ func (m *Mailbox[T]) sendPart(ctx context.Context, vs []T) (int, error) {
 			break
 		}
 	}
-	sent, err := m.q.Send(ctx, msgs[:n])
+	sent, err := m.q.SendBatch(ctx, msgs[:n])
 	return sent, cmp.Or(err, encodeErr)
 }

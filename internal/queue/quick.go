@@ -38,9 +38,8 @@ func (q *Queue) mayTake(line control.List, n int64) bool {
 	return q.Plenty(n-1) || n > 0 && q.Open(line)
 }
 
-// SendQuickly sends a message if that is simple. If not, call Send.
-func (q *Queue) SendQuickly(ctx context.Context, m *codec.Message) bool {
-	if q.Count == Rendezvous || q.Has(control.HasPipe) || int64(len(m.Data)) > q.MaxSize || ctx.Err() != nil || q.Enter() != nil {
+func (q *Queue) sendQuickly(ctx context.Context, m *codec.Message) bool {
+	if q.Count == Rendezvous || q.Has(control.HasPipe) || ctx.Err() != nil || q.Enter() != nil {
 		return false
 	}
 	ok := q.owner.Current(q.Handle) && q.tailGuard.Grab()

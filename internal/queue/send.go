@@ -18,9 +18,18 @@ import (
 // are skipped; segments beyond the tail, which the next sender gives back; and
 // an offer, which the next sender or receiver withdraws.
 
-// Send sends the messages in order, and returns how many went. With the context
-// control.Briefly it gives errs.Full rather than wait.
-func (q *Queue) Send(ctx context.Context, msgs []codec.Message) (sent int, err error) {
+// Send sends a message that is within MaxSize. With the context control.Briefly it
+// gives errs.Full rather than wait.
+func (q *Queue) Send(ctx context.Context, m *codec.Message) error {
+	if q.sendQuickly(ctx, m) {
+		return nil
+	}
+	_, err := q.SendBatch(ctx, []codec.Message{*m})
+	return err
+}
+
+// SendBatch is Send for each of the messages in order, and returns how many went.
+func (q *Queue) SendBatch(ctx context.Context, msgs []codec.Message) (sent int, err error) {
 	if err := q.Enter(); err != nil {
 		return 0, err
 	}
