@@ -87,8 +87,14 @@ func (h *Handle) pack(launch handoff.Launch, right Right) (p handoff.Parcel, err
 			h.free(child)
 			h.ownersChanged()
 			peer.Bury(root, id)
-		} else if right == Succeed {
+			return
+		}
+		if right == Succeed {
 			h.Disown(h.Ref)
+		}
+		// A quick child that ended while our copies kept its bell open could not remove it.
+		if peer.Dead(root, id) {
+			_, _ = Sweep(root, true)
 		}
 	}
 	return p, nil
