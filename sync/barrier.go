@@ -130,7 +130,8 @@ func (b *Barrier) arrive(ctx context.Context, w *control.Waiter) (words.Round, e
 	}
 	race.Release(b.h.ID)
 	if r&words.Broken != 0 || !b.swap(r, next) {
-		return 0, ErrBroken
+		_, err := w.Look(ctx) // as in await
+		return 0, cmp.Or(err, ErrBroken)
 	}
 	return r, nil
 }
