@@ -24,7 +24,12 @@ type site struct {
 	dir string
 }
 
-func newSite(t *testing.T) *site { return &site{t, proctest.Context(t), t.TempDir()} }
+// A site's context spans a whole scenario, which may start a hundred processes in turn.
+func newSite(t *testing.T) *site {
+	ctx, cancel := context.WithTimeout(t.Context(), 4*proctest.Patience)
+	t.Cleanup(cancel)
+	return &site{t, ctx, t.TempDir()}
+}
 
 func parallelSite(t *testing.T) *site {
 	t.Parallel()

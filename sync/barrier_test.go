@@ -87,7 +87,11 @@ func TestBarrierKeepsRoundsApart(t *testing.T) {
 func TestBarrierStaysBrokenUntilReset(t *testing.T) {
 	all := barriers(t, t.TempDir(), 3, 3)
 	waiter := arrive(t, all[0])
-	require.ErrorIs(t, errOf(all[1].Wait(proctest.Soon(t))), context.DeadlineExceeded)
+	ctx, giveUp := context.WithCancel(t.Context())
+	quitter := start(t, func() error { return errOf(all[1].Wait(ctx)) })
+	awaitWaiting(t, all[0], control.Takers, 2)
+	giveUp()
+	require.ErrorIs(t, quitter(), context.Canceled)
 	require.ErrorIs(t, waiter(), sync.ErrBroken)
 	for _, b := range all {
 		require.ErrorIs(t, errOf(b.Wait(proctest.Context(t))), sync.ErrBroken)

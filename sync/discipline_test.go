@@ -1,6 +1,7 @@
 package sync_test
 
 import (
+	"context"
 	"errors"
 	"io/fs"
 	"strings"
@@ -56,7 +57,11 @@ func TestOnlyHansenRefusesACallAfterSignal(t *testing.T) {
 	for name := range disciplines {
 		m := openDiary(t, name)
 		for _, step := range []string{"signal go", "broadcast go", "wait go"} {
-			err := m.Do(proctest.Soon(t), script("signal go", step))
+			ctx, cancel := context.WithCancel(t.Context())
+			err := m.Do(ctx, func(s *page) error {
+				cancel() // only once inside, and so that a wait returns
+				return script("signal go", step)(s)
+			})
 			require.Equal(t, name == "Hansen", errors.Is(err, fs.ErrInvalid), "%s, %s: %v", name, step, err)
 		}
 	}

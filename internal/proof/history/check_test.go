@@ -50,7 +50,11 @@ func check[M model[M]](initial M, history []call) porcupine.CheckResult {
 // between them.
 func checkBox(initial boxModel, history []call) porcupine.CheckResult {
 	steps := slices.Clone(history)
+	initial.takers = map[int]call{}
 	for _, c := range history {
+		if other, ok := initial.takers[c.N]; (c.Verb == receive || c.Verb == accept) && c.Outcome == done && (!ok || c.Start < other.Start) {
+			initial.takers[c.N] = c
+		}
 		if initial.capacity == mailbox.Rendezvous && c.Verb == send && c.Outcome == done {
 			c.Verb = met
 			steps = append(steps, c)

@@ -71,6 +71,7 @@ type message struct{ id, number, attempts, borrower int }
 type boxModel struct {
 	capacity  int
 	overwrite bool
+	takers    map[int]call // by id, the earliest call of the history that took a message; may be nil
 
 	queued, lent  []message // both by number, which puts returned loans first
 	sealed        bool
@@ -124,6 +125,8 @@ func (b boxModel) send(c call) (boxModel, bool) {
 		b.offer = c.N
 	case b.full():
 		return b, c.Outcome == refused
+	case b.leftBeforeTheQueued(c.N):
+		return b, false
 	}
 	b.sent++
 	b.queued = with(b.queued, message{id: c.N, number: b.sent})
@@ -131,6 +134,14 @@ func (b boxModel) send(c call) (boxModel, bool) {
 		b.queued, b.dropped = b.queued[excess:], b.dropped+excess
 	}
 	return b, c.Outcome == done
+}
+
+// leftBeforeTheQueued reports whether the message was taken before one that is queued
+// can have been. Such an order would fail at that take anyway, but to carry every order
+// of a backlog so far is exponential.
+func (b boxModel) leftBeforeTheQueued(id int) bool {
+	own, taken := b.takers[id]
+	return taken && slices.ContainsFunc(b.queued, func(m message) bool { return own.End < b.takers[m.id].Start })
 }
 
 func (b boxModel) take(c call) (boxModel, bool) {
