@@ -122,18 +122,17 @@ func (c *client) connect(ctx context.Context, log *slog.Logger, timeout time.Dur
 	if err != nil {
 		return nil, err
 	}
-	connected := func(nc *nats.Conn) {
-		server := nc.ConnectedAddr()
-		_ = nc.Flush() // until the server has the subscriptions again, it finds no service
-		log.Info("connected", "server", server)
-	}
 	opts = append(opts,
 		nats.Name("pipepost-bridge"),
 		nats.MaxReconnects(-1),
 		nats.ReconnectWait(reconnectWait),
 		nats.PingInterval(pingInterval),
 		nats.NoCallbacksAfterClientClose(),
-		nats.ReconnectHandler(connected),
+		nats.ReconnectHandler(func(nc *nats.Conn) {
+			server := nc.ConnectedAddr()
+			_ = nc.Flush() // until the server has the subscriptions again, it finds no service
+			log.Info("connected", "server", server)
+		}),
 		nats.DisconnectErrHandler(func(_ *nats.Conn, err error) { log.Warn("disconnected", "error", err) }),
 		nats.ErrorHandler(func(_ *nats.Conn, _ *nats.Subscription, err error) { log.Error("NATS error", "error", err) }),
 	)
@@ -143,7 +142,7 @@ func (c *client) connect(ctx context.Context, log *slog.Logger, timeout time.Dur
 	for told := ""; ; {
 		nc, err := nats.Connect(servers, opts...)
 		if err == nil {
-			connected(nc)
+			log.Info("connected", "server", nc.ConnectedAddr())
 			return nc, nil
 		}
 		if !unreachable(err) {
