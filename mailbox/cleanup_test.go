@@ -45,7 +45,7 @@ func TestCloseLeavesAnEmptyDirectory(t *testing.T) {
 }
 
 func TestScenarioFilesLeftAfterACrash(t *testing.T) {
-	s := parallelSite(t)
+	s := longSite(t)
 	s.agent().do("create kept 5 persistent").do("send old").do("close").exit()
 	stopped := s.agent().do("create stopped 5 pipe")
 	stopped.Stop()

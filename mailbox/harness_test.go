@@ -24,8 +24,11 @@ type site struct {
 	dir string
 }
 
-// A site's context spans a whole scenario, which may start a hundred processes in turn.
-func newSite(t *testing.T) *site {
+func newSite(t *testing.T) *site { return &site{t, proctest.Context(t), t.TempDir()} }
+
+// longSite is parallelSite for a scenario that makes processes or mailboxes by the hundred.
+func longSite(t *testing.T) *site {
+	t.Parallel()
 	ctx, cancel := context.WithTimeout(t.Context(), 4*proctest.Patience)
 	t.Cleanup(cancel)
 	return &site{t, ctx, t.TempDir()}

@@ -215,7 +215,7 @@ func TestScenarioStartUpOrderNeedsSleeps(t *testing.T) {
 }
 
 func TestScenarioHiddenLimitsWithMisleadingErrors(t *testing.T) {
-	s := parallelSite(t)
+	s := longSite(t)
 	s.dir = filepath.Join(s.dir, strings.Repeat("d", 150), strings.Repeat("e", 150))
 	owner := s.agent()
 	var made []string
