@@ -208,8 +208,8 @@ func (b *Barrier) restart() {
 }
 
 // Reset makes a broken barrier whole, and forgets the parties that died. Any that
-// are waiting get [ErrBroken]. Only a party that is stopped as it arrives can
-// delay it, until that party goes on or dies, or Close gives fs.ErrClosed.
+// are waiting get [ErrBroken]. A process that is stopped inside a call can delay
+// it, until that process goes on or dies, or Close gives fs.ErrClosed.
 func (b *Barrier) Reset() error {
 	return b.do(context.Background(), "reset", func() error {
 		if err := b.lockGuard(context.Background()); err != nil {

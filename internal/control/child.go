@@ -93,6 +93,7 @@ func (h *Handle) pack(launch handoff.Launch, right Right) (p handoff.Parcel, err
 			h.Disown(h.Ref)
 		}
 		// A quick child that ended while our copies kept its bell open could not remove it.
+		// The sweep is thorough, since one for an earlier handle may have taken the bell.
 		if peer.Dead(root, id) {
 			_, _ = Sweep(root, true)
 		}
