@@ -55,7 +55,7 @@ func TestDamageIsCaught(t *testing.T) {
 	tried := map[*contender]bool{}
 	for _, r := range slices.Concat(targetRows, reportRows) {
 		for _, c := range r.field {
-			if c.open == nil || tried[c] && r != smallTrip {
+			if c.open == nil || tried[c] && r != smallTrip && structTypes[r.Size] == nil {
 				continue
 			}
 			tried[c] = true

@@ -34,16 +34,22 @@
 // A sender writes every byte of every message: a header with the sender and the
 // number, and a copy from a random table at an offset that moves with the
 // number. The receiver compares every byte with its own table, and checks each
-// sender's order. In a round trip both sides check. The small struct is 32 such
-// bytes, as two integers and a string. Under a lock the holder adds 1 to a shared
-// counter, not atomically, and the sum must come out right.
+// sender's order. In a round trip both sides check. Under a lock the holder adds
+// 1 to a shared counter, not atomically, and the sum must come out right.
+//
+// A struct is such a payload, cut into fields without allocating, and is
+// received into a zero value. The small struct of a call is two integers and a
+// string, 32 bytes in all. The one of six fields has four numbers, and strings
+// of 8 and 12 bytes. The others have a number, and either 1,024 float32 or the
+// 6 MB of a picture. The sockets carry that picture as raw bytes, into a buffer
+// that they reuse.
 //
 // # Contenders
 //
 // Pipepost uses named mailboxes of []byte, Send, ReceiveInto and a context that
 // never ends. "Default" has no options, so small messages take the pipe lane.
-// "Batches" is the same with SendBatch of 64. The capacity is 1,024, or 16 from
-// 64 KiB up. Call has Serve with one worker behind it.
+// "Batches" is the same with SendBatch of 64. The capacity is 1,024, 16 from 64
+// KiB up, and 4 at 6 MB. Call has Serve with one worker behind it.
 //
 // FIFOs and Unix stream sockets ask for buffers of 1 MiB; for large messages
 // the socket also runs with the stock buffer. They carry no framing, make one
@@ -67,7 +73,8 @@
 //
 //   - Allocations are those of the whole of both processes in one turn of twice
 //     -time. The runtime makes a few of its own, so fewer than one in 1,000
-//     operations counts as none.
+//     operations counts as none. For structs each process is counted apart, and
+//     the receiver is allowed one for each string or slice.
 //   - File space is the blocks allocated in the directory, with the handles
 //     open and no call in progress. After traffic it has 20 times -time to come
 //     back.

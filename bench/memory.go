@@ -39,6 +39,7 @@ var lanesAndLock = slices.Concat(lanes, group{mutex})
 
 var checks = []check{
 	{&row{name: "Allocations", field: lanesAndLock}, (*bench).allocations},
+	{&row{name: "Struct allocations", field: group{sharedStructs}}, (*bench).structAllocations},
 	{&row{name: "Idle file space", field: lanesAndLock}, (*bench).idleSpace},
 	{&row{name: "Idle CPU", field: group{idleReceivers, idleLockers}}, (*bench).idleCPU},
 	{&row{name: "Backlog", field: lanes}, (*bench).backlogs},
@@ -86,12 +87,35 @@ func (b *bench) allocations(ctx context.Context, c *contender) (findings []findi
 		if err != nil {
 			return nil, err
 		}
-		findings = append(findings, finding{
-			r.name, fmt.Sprintf("%d in %d operations", out.mallocs, out.ops),
-			fmt.Sprintf("under 1 in %g", 1/maxMallocs), float64(out.mallocs) < maxMallocs*float64(out.ops),
-		})
+		var mallocs uint64
+		for _, n := range out.mallocs {
+			mallocs += n
+		}
+		findings = append(findings, mallocFinding(r.name, mallocs, out.ops, 0))
 	}
 	return findings, nil
+}
+
+// structAllocations allows a receiver one for each string or slice, and a sender none.
+func (b *bench) structAllocations(ctx context.Context, c *contender) (findings []finding, err error) {
+	for _, s := range []struct {
+		*row
+		allowed uint64
+	}{{tradeStream, 2}, {vectorStream, 1}} {
+		out, err := b.takeTurn(ctx, job{workload: s.workload, Contender: c.name}, 2*b.turn, "")
+		if err != nil {
+			return nil, err
+		}
+		findings = append(findings,
+			mallocFinding(s.name+", to send", out.mallocs[1], out.ops, 0),
+			mallocFinding(s.name+", to receive", out.mallocs[0], out.ops, s.allowed))
+	}
+	return findings, nil
+}
+
+func mallocFinding(what string, mallocs, ops, allowed uint64) finding {
+	each, limit := float64(mallocs)/float64(ops), float64(allowed)+maxMallocs
+	return finding{what, fmt.Sprintf("%.4f each (%d in %d operations)", each, mallocs, ops), fmt.Sprintf("under %g", limit), each < limit}
 }
 
 // idleSpace looks at an object that is new, and again after traffic.

@@ -41,6 +41,7 @@ type workload struct {
 const (
 	smallSize, smallCapacity = 64, 1024
 	largeCapacity            = 16
+	frameCapacity            = 4
 )
 
 func stream(size, capacity int) workload {
@@ -74,6 +75,7 @@ var (
 	fifos       = group{fifoPolled, fifoBlocking}
 	sockets     = group{socketPolled, socketBlocking}
 	bulkSockets = group{socketPolled, socketBlocking, socketStock} // a smaller buffer may stay in the cache
+	gobs        = group{gobPolled, gobBlocking}
 	libraries   = group{zeroMQ, boost}
 	allLocks    = group{mutex, flock, pipeByte, sysVSem, pthreadMutex}
 	kernels     = slices.Concat(fifos, sockets, group{posixQueue})
@@ -81,20 +83,25 @@ var (
 )
 
 var (
-	smallStream = newRow("Stream, 64 B", stream(smallSize, smallCapacity), lanes, group{pipeBatches}, kernels, libraries)
-	largeStream = newRow("Stream, 64 KiB", stream(64<<10, largeCapacity), lanes, fifos, bulkSockets, libraries)
-	smallTrip   = newRow("Round trip, 64 B", trips(smallSize), lanes, kernels, libraries)
-	oneCPUTrip  = newRow("Round trip on one CPU", trips(smallSize).on(1), lanes, sockets)
-	busyTrip    = newRow("Round trip beside a busy process", trips(smallSize).on(2).crowded(), lanes, sockets)
-	idleTrip    = newRow("Round trip after 5 ms idle", trips(smallSize).after(5*time.Millisecond), lanes, sockets)
-	smallCall   = newRow("Call, small struct", trips(recordSize), group{pipeCall, sharedCall, netRPC})
-	loneLock    = newRow("Lock and unlock, alone", workload{Kind: locking, Parties: 1}, allLocks)
-	sharedLock  = newRow("Lock and unlock, 8 processes", workload{Kind: locking, Parties: 8}, allLocks)
+	tradeStream  = newRow("Struct of six fields", stream(tradeSize, smallCapacity), group{pipeStructs, sharedStructs}, gobs)
+	vectorStream = newRow("Struct of 1,024 floats", stream(vectorSize, smallCapacity), group{sharedStructs}, gobs)
+	frameStream  = newRow("Struct of 6 MB", stream(frameSize, frameCapacity), group{sharedStructs}, bulkSockets)
+	smallStream  = newRow("Stream, 64 B", stream(smallSize, smallCapacity), lanes, group{pipeBatches}, kernels, libraries)
+	largeStream  = newRow("Stream, 64 KiB", stream(64<<10, largeCapacity), lanes, fifos, bulkSockets, libraries)
+	smallTrip    = newRow("Round trip, 64 B", trips(smallSize), lanes, kernels, libraries)
+	oneCPUTrip   = newRow("Round trip on one CPU", trips(smallSize).on(1), lanes, sockets)
+	busyTrip     = newRow("Round trip beside a busy process", trips(smallSize).on(2).crowded(), lanes, sockets)
+	idleTrip     = newRow("Round trip after 5 ms idle", trips(smallSize).after(5*time.Millisecond), lanes, sockets)
+	smallCall    = newRow("Call, small struct", trips(recordSize), group{pipeCall, sharedCall, netRPC})
+	loneLock     = newRow("Lock and unlock, alone", workload{Kind: locking, Parties: 1}, allLocks)
+	sharedLock   = newRow("Lock and unlock, 8 processes", workload{Kind: locking, Parties: 8}, allLocks)
 
-	targetRows = []*row{smallStream, largeStream, smallTrip, oneCPUTrip, busyTrip, idleTrip, smallCall, loneLock, sharedLock}
+	targetRows = []*row{
+		tradeStream, vectorStream, frameStream,
+		smallStream, largeStream, smallTrip, oneCPUTrip, busyTrip, idleTrip, smallCall, loneLock, sharedLock,
+	}
 
 	reportRows = []*row{
-		newRow("Typed structs", stream(recordSize, smallCapacity), group{pipeStructs, sharedStructs, socketGob}),
 		newRow("Rendezvous, 64 B", stream(smallSize, mailbox.Rendezvous), lanes),
 		newRow("Persistent, 64 B", stream(smallSize, smallCapacity), group{persistent}),
 		newRow("Stream, 1 MiB", stream(1<<20, largeCapacity), lanes, fifos, bulkSockets, libraries),
@@ -111,6 +118,9 @@ type target struct {
 }
 
 var targets = []target{
+	{tradeStream, sharedStructs, 8, gobs},
+	{vectorStream, sharedStructs, 4, gobs},
+	{frameStream, sharedStructs, 1, bulkSockets},
 	{smallStream, sharedMemory, 2, libraries},
 	{smallStream, pipeBatches, 2, libraries},
 	{smallStream, pipeLane, 0.9, kernels},

@@ -199,9 +199,10 @@ func (s *session) alone(party int, o order) (report, error) {
 
 // An outcome is one phase, over all parties.
 type outcome struct {
-	ops, mallocs uint64
-	cost         float64 // nanoseconds an operation
-	trips        distribution
+	ops     uint64
+	mallocs []uint64 // by party
+	cost    float64  // nanoseconds an operation
+	trips   distribution
 }
 
 // profileFile returns "" unless there is a profile name and the party is one of the first two.
@@ -234,7 +235,7 @@ func (s *session) total(reports []report) (outcome, error) {
 	var out outcome
 	var starts, ends []time.Duration
 	for party, r := range reports {
-		out.mallocs += r.Mallocs
+		out.mallocs = append(out.mallocs, r.Mallocs)
 		ends = append(ends, r.End)
 		if party > 0 || s.job.Kind == locking {
 			out.ops += r.Ops
