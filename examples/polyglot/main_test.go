@@ -9,27 +9,16 @@ import (
 	"github.com/stretchr/testify/require"
 
 	"github.com/pipepost/pipepost/examples/internal/demotest"
+	"github.com/pipepost/pipepost/internal/proctest"
 )
 
 func TestMain(m *testing.M) { demotest.Main(m, main) }
 
-// need skips the test for want of something, except in CI, which must have it.
-func need(t *testing.T, err error, remedy string) {
-	t.Helper()
-	if err == nil {
-		return
-	}
-	if os.Getenv("CI") == "true" {
-		t.Fatalf("%v: %s", err, remedy)
-	}
-	t.Skipf("%v: %s", err, remedy)
-}
-
 func TestNodeAnswers(t *testing.T) {
 	_, err := exec.LookPath("node")
-	need(t, err, "install Node.js")
+	proctest.Need(t, err, "install Node.js")
 	_, err = os.Stat("node_modules/@msgpack/msgpack")
-	need(t, err, `run "npm ci" in examples/polyglot`)
+	proctest.Need(t, err, `run "npm ci" in examples/polyglot`)
 
 	lines := demotest.Output(t, "-script", "child.mjs")
 	require.Len(t, lines, 3)

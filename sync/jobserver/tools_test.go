@@ -34,9 +34,7 @@ var client = proctest.NewRole("client", func([]string) {
 
 // tool returns a command that runs among the files, with the client as $CLIENT.
 func tool(t *testing.T, files map[string]string, name string, args ...string) *exec.Cmd {
-	if err := exec.Command(name, "--version").Run(); err != nil {
-		t.Skipf("%s is not installed: %v", name, err)
-	}
+	proctest.Need(t, exec.Command(name, "--version").Run(), "install "+name)
 	setFlags(t, "MAKEFLAGS", "")
 	cmd, self := exec.CommandContext(proctest.Context(t), name, args...), client.Command()
 	cmd.Dir, cmd.Env = t.TempDir(), append(self.Env, "CLIENT="+self.Path)
