@@ -19,7 +19,7 @@ func (b *bench) backlogs(ctx context.Context, c *contender) ([]finding, error) {
 	// The smaller is over so soon that it runs on both sides of the larger.
 	var runs [3]backlog
 	for i, count := range []uint64{b.backlog / 10, b.backlog, b.backlog / 10} {
-		j := job{workload: stream(smallSize, mailbox.Unbounded), Contender: c.name}
+		j := c.job(stream(smallSize, mailbox.Unbounded))
 		if err := withSession(ctx, j, func(s *session) (err error) {
 			if runs[i], err = s.fillAndDrain(count, b.profileName(c, fmt.Sprint("backlog ", count), i)); err == nil && count == b.backlog {
 				runs[i].drained, err = b.settledSpace(s, "files once drained")
@@ -30,7 +30,7 @@ func (b *bench) backlogs(ctx context.Context, c *contender) ([]finding, error) {
 		}
 	}
 	large, small := runs[1], (runs[0].cost+runs[2].cost)/2
-	spaceRatio, costRatio := float64(large.space)/float64(b.backlog*smallSize), large.cost/small
+	spaceRatio := float64(large.space) / float64(b.backlog*smallSize)
 	return []finding{
 		{fmt.Sprintf("heap with %d messages", b.backlog), size(large.heap), "under " + size[uint64](maxHeap), large.heap < maxHeap},
 		{
@@ -38,11 +38,7 @@ func (b *bench) backlogs(ctx context.Context, c *contender) ([]finding, error) {
 			fmt.Sprintf("under %d×", maxSpaceRatio), spaceRatio < maxSpaceRatio,
 		},
 		large.drained,
-		{
-			fmt.Sprintf("cost to that with %d", b.backlog/10),
-			fmt.Sprintf("%.2f× (%s against %s a message)", costRatio, duration(large.cost), duration(small)),
-			fmt.Sprintf("at most %g×", maxCostRatio), costRatio <= maxCostRatio,
-		},
+		costFinding(fmt.Sprintf("cost of a message, to that with %d", b.backlog/10), large.cost, small, maxCostRatio),
 	}, nil
 }
 

@@ -2,10 +2,14 @@ package main
 
 import (
 	"context"
+	"encoding/json"
 	"encoding/xml"
+	"errors"
+	"fmt"
 	"os"
+	"os/exec"
 	"path/filepath"
-	"slices"
+	"regexp"
 	"strings"
 	"testing"
 	"time"
@@ -20,23 +24,33 @@ func TestMain(m *testing.M) {
 	os.Exit(m.Run())
 }
 
+func rowsOf(pick func(rowGroup) []*row) (rows []*row) {
+	for _, g := range allGroups {
+		rows = append(rows, pick(g)...)
+	}
+	return rows
+}
+
 func TestEveryRowRunsAndLeavesNothing(t *testing.T) {
 	scratch, results := t.TempDir(), t.TempDir()
 	t.Setenv("TMPDIR", scratch)
 	chart := filepath.Join(results, "chart.svg")
 	var out strings.Builder
-	require.NoError(t, run(t.Context(), []string{"-rounds=1", "-time=1us", "-backlog=1000", "-waiters=20", "-chart", chart}, &out))
+	require.NoError(t, run(t.Context(), []string{"-rounds=1", "-time=1us", "-backlog=1000", "-waiters=20", "-limit=1m", "-chart", chart}, &out))
 
-	for _, r := range everyRow() {
+	for _, r := range rowsOf(rowGroup.everyRow) {
 		_, table, found := strings.Cut(out.String(), "### "+r.name+"\n")
 		require.True(t, found, r.name)
 		table, _, _ = strings.Cut(table, "\n#")
+		if r.Quota && strings.Contains(table, errNoQuota.Error()) {
+			continue
+		}
 		for _, c := range r.field {
 			assert.Equal(t, c.open != nil, strings.Contains(table, "| "+c.name+" "), "%s: %s", r.name, c.name)
 			assert.Contains(t, table, c.name, "one that did not run is named too")
 		}
 	}
-	assert.NotRegexp(t, `NaN|Inf|\| 0 ns`, out.String())
+	assert.NotRegexp(t, `NaN|Inf|\| 0 ns|not done`, out.String())
 
 	left, err := os.ReadDir(scratch)
 	require.NoError(t, err)
@@ -53,7 +67,7 @@ func TestEveryRowRunsAndLeavesNothing(t *testing.T) {
 
 func TestDamageIsCaught(t *testing.T) {
 	tried := map[*contender]bool{}
-	for _, r := range slices.Concat(targetRows, reportRows) {
+	for _, r := range rowsOf(func(g rowGroup) []*row { return g.rows }) {
 		for _, c := range r.field {
 			if c.open == nil || tried[c] && r != smallTrip && structTypes[r.Size] == nil {
 				continue
@@ -94,7 +108,7 @@ func TestInterruptEndsAConfinedSession(t *testing.T) {
 	ctx, interrupt := context.WithCancel(t.Context())
 	defer interrupt()
 	var ended *session
-	err := withSession(ctx, job{workload: oneCPUTrip.workload, Contender: pipeLane.name}, func(s *session) error {
+	err := withSession(ctx, pipeLane.job(oneCPUTrip.workload), func(s *session) error {
 		ended = s
 		for _, w := range s.workers {
 			var cpus unix.CPUSet
@@ -121,11 +135,74 @@ func TestVerdictUsesTheFastestNamedPeer(t *testing.T) {
 		{contender: socketPolled, costs: []float64{1}},
 	}}}
 	judged := func(factor float64, peers ...*contender) []string {
-		return b.judge(target{smallStream, pipeLane, factor, peers})[3:]
+		return b.judge(target{smallStream, pipeLane, factor, peers, usual})[3:]
 	}
 	assert.Equal(t, []string{"FIFO, blocking", "200 ns", "1.99×", "2×", "MISSED"}, judged(2, fifos...))
 	assert.Equal(t, []string{"FIFO, polled", "300 ns", "3.00×", "3×", "met (lacks Boost)"}, judged(3, fifoPolled, boost))
 	assert.Equal(t, []string{"none", "", "", "2×", "not judged (lacks Boost)"}, judged(2, boost))
+}
+
+func TestVerdictByTheTail(t *testing.T) {
+	trips := func(n int, slowest time.Duration) distribution {
+		var h histogram
+		for range n {
+			h.add(time.Microsecond)
+			h.add(slowest)
+		}
+		return h.distribution()
+	}
+	b := bench{results: map[*row][]*result{busyTrip: {
+		{contender: pipeLane, costs: []float64{1}, trips: trips(50, 4096*time.Nanosecond)},
+		{contender: sharedMemory, costs: []float64{1}, trips: trips(49, time.Microsecond)},
+		{contender: socketNet, costs: []float64{1}, trips: trips(50, 1024*time.Nanosecond)},
+	}}}
+	assert.Equal(t, []string{"0.25×", "0.5×", "MISSED"}, b.judge(target{busyTrip, pipeLane, 0.5, group{socketNet}, p99})[5:])
+	assert.Equal(t, "not judged", b.judge(target{busyTrip, sharedMemory, 0.5, group{socketNet}, p99})[7])
+}
+
+func TestCrowdPastTheLimitIsAMiss(t *testing.T) {
+	var out strings.Builder
+	require.NoError(t, run(t.Context(), []string{"-group=crowds", "-run=a crowd", "-only=in lock", "-waiters=20", "-limit=1ns"}, &out))
+	assert.Len(t, regexp.MustCompile(`not done in 1ns .* MISSED`).FindAllString(out.String(), -1), 3, out.String())
+}
+
+func TestQuotaHoldsTheWorkersAndIsRemoved(t *testing.T) {
+	var dir string
+	err := withSession(t.Context(), socketNet.job(quotaTrip.workload), func(s *session) error {
+		dir = s.job.Cgroup
+		members, err := os.ReadFile(filepath.Join(dir, "cgroup.procs"))
+		assert.ElementsMatch(t, []string{fmt.Sprint(s.workers[0].pid), fmt.Sprint(s.workers[1].pid)}, strings.Fields(string(members)))
+		return err
+	})
+	if errors.Is(err, errNoQuota) && os.Getenv("CI") == "" {
+		t.Skip(err)
+	}
+	require.NoError(t, err)
+	assert.NoDirExists(t, dir)
+}
+
+func TestBusyNeighbourEndsWithItsInput(t *testing.T) {
+	text, err := json.Marshal(busyNeighbour.job(workload{}))
+	require.NoError(t, err)
+	cmd := exec.CommandContext(t.Context(), "/proc/self/exe")
+	cmd.Env = append(os.Environ(), jobVariable+"="+string(text))
+	require.NoError(t, cmd.Run())
+}
+
+func TestBesideTheFirstRelease(t *testing.T) {
+	const release = "cbbdd92"
+	if exec.Command("git", "cat-file", "-e", release).Run() != nil && os.Getenv("CI") == "" {
+		t.Skip("needs git and the project's history")
+	}
+	scratch := t.TempDir()
+	t.Setenv("TMPDIR", scratch)
+	var out strings.Builder
+	require.NoError(t, run(t.Context(), []string{"-beside", release, "-rounds=1", "-time=1us"}, &out))
+	verdicts := regexp.MustCompile(`\| Pipepost [a-z ]+ at ` + release + `.*\| (met|MISSED) `)
+	assert.Len(t, verdicts.FindAllString(out.String(), -1), 4, out.String())
+	left, err := os.ReadDir(scratch)
+	require.NoError(t, err)
+	assert.Empty(t, left)
 }
 
 func TestPercentiles(t *testing.T) {
@@ -145,6 +222,7 @@ func TestPercentiles(t *testing.T) {
 func TestBadFlags(t *testing.T) {
 	for arg, want := range map[string]string{
 		"-run=(": "-run", "-only=(": "-only", "-rounds=0": "positive", "-run=nothing": smallStream.name, "stray": "stray",
+		"-group=quiet,none": `no group "none"`, "-beside=--output=x": "-beside", "-limit=0": "positive",
 	} {
 		assert.ErrorContains(t, run(t.Context(), []string{arg}, new(strings.Builder)), want)
 	}

@@ -22,7 +22,7 @@ type Echo struct{ pattern pattern }
 
 // Check returns a request that is whole.
 func (e *Echo) Check(request Record, reply *Record) error {
-	var buf [recordSize]byte
+	var buf [smallSize]byte
 	_, err := e.pattern.check(request.join(buf[:0]))
 	*reply = request
 	return err

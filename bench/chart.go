@@ -56,14 +56,14 @@ func (c *canvas) panel(x, y int, title string, results []*result) int {
 func (b *bench) drawChart(path string) error {
 	var c canvas
 	bottoms := []int{titleHeight, titleHeight}
-	for _, r := range targetRows {
+	for _, r := range slices.Concat(structGroup.rows, quietGroup.rows, []*row{busyTrip}) {
 		if results := b.results[r]; len(results) > 0 {
 			column := slices.Index(bottoms, slices.Min(bottoms))
 			bottoms[column] += c.panel(margin+column*panelWidth, bottoms[column], r.name, results)
 		}
 	}
 	if c.Len() == 0 {
-		return errors.New("-chart: no row that has a target was run")
+		return errors.New("-chart: no row of the groups structs and quiet was run")
 	}
 	c.text(margin, 28, `font-size="17" font-weight="bold"`, "Time for one message, round trip or lock: shorter is better")
 	c.text(margin, 48, "", "Bars are medians; lines run from the best turn to the worst. Each panel has its own scale. "+processor()+".")

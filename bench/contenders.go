@@ -8,17 +8,23 @@ import (
 type contender struct {
 	name string
 	ours bool
+	// key is its name among the contenders of program, which is "" for this one.
+	key, program string
 	// prepare makes what the parties share, before they start. It may be nil.
 	prepare func(*session) error
 	// open runs in a worker. It is nil for a native peer that is not built in.
 	open func(job) (role, error)
 }
 
+func (c *contender) job(w workload) job {
+	return job{workload: w, Contender: c.key, program: c.program}
+}
+
 // contenders lets a worker find its own by name.
 var contenders = map[string]*contender{}
 
 func peer(name string, prepare func(*session) error, open func(job) (role, error)) *contender {
-	contenders[name] = &contender{name: name, prepare: prepare, open: open}
+	contenders[name] = &contender{name: name, key: name, prepare: prepare, open: open}
 	return contenders[name]
 }
 
@@ -45,6 +51,8 @@ var (
 	socketPolled   = peer("Unix socket, polled", makeRoomySockets, over(dialSocket(polled)))
 	socketBlocking = peer("Unix socket, blocking", makeRoomySockets, over(dialSocket(blocking)))
 	socketStock    = peer("Unix socket, stock buffer", makeSockets, over(dialSocket(blocking)))
+	socketNet      = peer("Unix socket, package net", makeSockets, over(dialNet))
+	bareRing       = peer("bare ring", nil, over(dialRings))
 	posixQueue     = peer("POSIX queue", makeQueues, over(dialQueue))
 	gobPolled      = peer("gob on a FIFO, polled", makeFIFOs, over(dialGob(polled)))
 	gobBlocking    = peer("gob on a FIFO, blocking", makeFIFOs, over(dialGob(blocking)))
@@ -56,15 +64,6 @@ var (
 	pipeByte     = peer("byte in a pipe", makeToken, locks(openToken))
 	sysVSem      = peer("System V semaphore", makeSemaphore, locks(openSemaphore))
 	pthreadMutex = peer("robust pthread mutex", native.makeMutex, native.mutex)
-
-	busyNeighbour = peer("busy neighbour", nil, func(job) (role, error) {
-		go func() {
-			for {
-				now()
-			}
-		}()
-		return nil, nil // it is given no orders
-	})
 )
 
 // nativePeers is what the build tag native adds.

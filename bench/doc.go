@@ -3,12 +3,15 @@
 //
 //	go run -tags native .    # needs g++, libzmq3-dev and libboost-dev
 //	go run .                 # without ZeroMQ, Boost and the pthread mutex
+//	go run . -group structs,crowds
 //	go run . -run 'stream, 64 B' -only 'pipepost|fifo' -rounds 3
 //	go run . -run 'trip, 64' -only default -time 2s -rounds 1 -cpuprofile /tmp/p
+//	go run . -beside HEAD~1
 //
-// The flag -h lists the others, and a -run that matches nothing lists the rows
-// and their contenders. A missed target does not change the exit status; a
-// damaged payload, a dead process or a hang does.
+// The groups are structs, quiet, busy, crowds, memory and other. The flag -h
+// lists the other flags, and a -run that matches nothing lists the rows and
+// their contenders. A missed target does not change the exit status; a damaged
+// payload, a dead process or a hang does.
 //
 // # Turns
 //
@@ -27,7 +30,8 @@
 //     divided by the locks that all took.
 //
 // A table gives the median of the turns, and as their spread the best and the
-// worst. A ratio is the fastest named peer's median divided by ours.
+// worst. A ratio is the fastest named peer's median divided by ours, or its
+// p99 where the target says so.
 //
 // # Payloads
 //
@@ -57,7 +61,12 @@
 // waits in Go's poller and "blocking" in the system call. The buffered FIFO makes
 // one write for 64 messages. A POSIX queue is as deep as the system allows, up
 // to the capacity. The System V semaphore uses SEM_UNDO. These peers run the
-// same Go loops as Pipepost.
+// same Go loops as Pipepost. So do gob, over such a FIFO, and the socket from
+// package net, which has the stock buffer.
+//
+// The bare ring is a limit rather than a peer. It is a ring of slots in shared
+// memory, with one compare-and-swap on each side, that spins and never sleeps.
+// To be within 3 times its time is a ratio of 0.333.
 //
 // ZeroMQ, Boost's message_queue and the robust pthread mutex run a copy of those
 // loops in C++, entered once a phase, so they pay nothing for cgo, though a Go
@@ -65,9 +74,44 @@
 // trips, over ipc://, with the capacity as both high-water marks. Its payloads
 // are written and checked in its own buffers, and malloc keeps freed pages.
 //
-// "On one CPU" confines both processes from their start. "Beside a busy process"
-// confines both, and a third that spins, to two CPUs. "After 5 ms idle" sleeps
+// "On one CPU" confines both processes from their start. "After 5 ms idle" sleeps
 // before each trip, and does not time the sleep.
+//
+// # A busy machine
+//
+// These rows confine all their processes to two CPUs, and a turn is twice -time.
+// A busy process spins, and ends with the benchmark, even if that is killed. A
+// call carries a struct of 64 bytes, as many as the socket does.
+//
+// "With half a core" puts both processes in one new cgroup, inside the
+// benchmark's own, that may run for 50 ms in every 100. Its turn is 4 times
+// -time. Where no such cgroup can be made, the row says why and is left out.
+//
+// # Crowds
+//
+// The sizes here are for the default of -waiters, and follow it. The mailboxes
+// that carry messages use SharedMemory.
+//
+//   - A crowd is 1,000, 10,000 or 60,000 goroutines that share a handle, in fresh
+//     processes. Another process holds them up until all are asleep, and then
+//     serves them. Their time to fall asleep counts, and their time to be
+//     served. Senders and receivers have a capacity of 1. Loans are all accepted,
+//     all requeued, and all received, in one process. There are up to three
+//     rounds. A crowd that is not done within -limit is killed, and is a miss.
+//   - "After a crowd" takes 10,000 through one of two like objects. The same
+//     processes then work on each by turns, of a fifth of -time: with crowds of
+//     100, and with operations that do not wait.
+//   - Each quiet sender is a registered name that has sent one message. They all
+//     live in the process of the one sender that is timed.
+//   - Names are opened and closed by a process that holds no other handle, while
+//     another process owns all the mailboxes.
+//
+// # Another revision
+//
+// With -beside, git, tar and go build that revision's own benchmark from the
+// repository of the working directory. Its workers take turns with ours at the
+// stream and the round trip of 64 B, on both lanes, and no other row runs. Code
+// that is just as fast gives ratios on either side of 1, so use many -rounds.
 //
 // # Memory and growth
 //

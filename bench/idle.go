@@ -53,7 +53,7 @@ func (b *bench) idleCPU(ctx context.Context, c *contender) ([]finding, error) {
 	for i, n := range []int{1, b.waiters} {
 		w := workload{Kind: waiting, Parties: 2, Capacity: smallCapacity, Waiters: n}
 		watching.Go(func() {
-			errs[i] = withSession(ctx, job{workload: w, Contender: c.name}, func(s *session) error {
+			errs[i] = withSession(ctx, c.job(w), func(s *session) error {
 				share, err := b.watchWaiters(s)
 				findings[i] = finding{
 					fmt.Sprintf("%d waiting", n), fmt.Sprintf("%.3f%% of a core", 100*share),

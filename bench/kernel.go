@@ -6,6 +6,7 @@ import (
 	"crypto/rand"
 	"fmt"
 	"io"
+	"net"
 	"os"
 	"path/filepath"
 	"unsafe"
@@ -140,6 +141,16 @@ func dialSocket(mode waitMode) func(job) (conn, error) {
 		socket, err := inherit(j.Party, mode)
 		return newByteStream(j, socket, socket), err
 	}
+}
+
+func dialNet(j job) (conn, error) {
+	file, err := inherit(j.Party, blocking) // so that only the copy is in the poller
+	if err != nil {
+		return nil, err
+	}
+	defer file.Close()
+	socket, err := net.FileConn(file)
+	return newByteStream(j, socket, socket), err
 }
 
 // privateName returns a name for a name space that the whole machine shares.

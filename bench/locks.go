@@ -26,7 +26,7 @@ const counterFile = "counter"
 var errMiscounted = errors.New("damaged counter")
 
 func openCounter(j job) (*uint64, error) {
-	page, err := mapFile(counterFile)
+	page, err := mapFile(counterFile, os.Getpagesize())
 	if err != nil {
 		return nil, err
 	}

@@ -140,14 +140,13 @@ func pinger(j job, c conn) role {
 	}
 }
 
-// mapFile maps a page of the named file, and makes the file if need be.
-func mapFile(path string) ([]byte, error) {
+// mapFile maps size bytes of the named file, and makes the file if need be.
+func mapFile(path string, size int) ([]byte, error) {
 	f, err := os.OpenFile(path, os.O_RDWR|os.O_CREATE, 0o600)
 	if err != nil {
 		return nil, err
 	}
 	defer f.Close()
-	size := os.Getpagesize()
 	if err := f.Truncate(int64(size)); err != nil {
 		return nil, err
 	}

@@ -30,22 +30,27 @@ func main() {
 func run(ctx context.Context, args []string, out io.Writer) error {
 	b := &bench{out: out, results: map[*row][]*result{}}
 	flags := flag.NewFlagSet("bench", flag.ExitOnError)
+	groupNames := flags.String("group", "", "run only the groups in this comma-separated `list`: structs, quiet, busy, crowds, memory, other")
+	beside := flags.String("beside", "", "run only streams and round trips, by turns with those of this git `revision`")
 	rows := flags.String("run", "", "run only the rows whose names match this `regexp`, in any case")
 	only := flags.String("only", "", "run only the contenders whose names match this `regexp`, in any case")
 	flags.IntVar(&b.rounds, "rounds", 5, "turns for each contender in a row")
 	flags.DurationVar(&b.turn, "time", 150*time.Millisecond, "measured time of one turn")
 	flags.Uint64Var(&b.backlog, "backlog", 10_000_000, "`messages` in the larger backlog; the smaller has a tenth")
-	flags.IntVar(&b.waiters, "waiters", 10_000, "`goroutines` in the larger crowd of idle waiters")
+	flags.IntVar(&b.waiters, "waiters", 10_000, "`goroutines` in a crowd; the other crowds keep their proportion to it")
+	flags.DurationVar(&b.limit, "limit", 10*time.Second, "time after which a crowd is stopped, and counts as a miss")
 	flags.StringVar(&b.profile, "cpuprofile", "", "profile Pipepost's processes, into `prefix`.ROW.CONTENDER.ROUND.ROLE.prof")
-	chart := flags.String("chart", "", "draw the rows that have targets into this SVG `file`")
+	chart := flags.String("chart", "", "draw the main rows into this SVG `file`")
 	err := flags.Parse(args)
 	switch {
 	case err != nil:
 		return err
 	case flags.NArg() > 0:
 		return fmt.Errorf("unexpected argument %q", flags.Arg(0))
-	case b.rounds < 1 || b.turn <= 0 || b.waiters < 1 || b.backlog < 10:
-		return errors.New("-rounds, -time and -waiters must be positive, and -backlog at least 10")
+	case b.rounds < 1 || b.turn <= 0 || b.limit <= 0 || b.waiters < 1 || b.backlog < 10:
+		return errors.New("-rounds, -time, -limit and -waiters must be positive, and -backlog at least 10")
+	case *beside != "" && *groupNames != "":
+		return errors.New("-beside has rows of its own, so it cannot go with -group")
 	}
 	if b.run, err = regexp.Compile("(?i)" + *rows); err != nil {
 		return fmt.Errorf("-run: %w", err)
@@ -58,6 +63,21 @@ func run(ctx context.Context, args []string, out io.Writer) error {
 			return err
 		}
 	}
+	if b.groups, err = chooseGroups(*groupNames); err != nil {
+		return err
+	}
+	if *beside != "" {
+		dir, err := os.MkdirTemp("", "pipepost-bench-")
+		if err != nil {
+			return err
+		}
+		defer os.RemoveAll(dir)
+		g, err := besideGroup(ctx, *beside, dir)
+		if err != nil {
+			return err
+		}
+		b.groups = []rowGroup{g}
+	}
 	if err := b.checkChoice(); err != nil {
 		return err
 	}
@@ -67,16 +87,31 @@ func run(ctx context.Context, args []string, out io.Writer) error {
 	return b.drawChart(*chart)
 }
 
-func everyRow() []*row { return slices.Concat(targetRows, checkRows(), reportRows) }
+func chooseGroups(list string) (groups []rowGroup, err error) {
+	if list == "" {
+		return allGroups, nil
+	}
+	for name := range strings.SplitSeq(list, ",") {
+		i := slices.IndexFunc(allGroups, func(g rowGroup) bool { return g.name == name })
+		if i < 0 {
+			return nil, fmt.Errorf("-group: there is no group %q; -h lists them", name)
+		}
+		groups = append(groups, allGroups[i])
+	}
+	return groups, nil
+}
 
 // checkChoice lists what there is to choose from if -run and -only leave nothing.
 func (b *bench) checkChoice() error {
 	var menu strings.Builder
-	for _, r := range everyRow() {
-		if b.chosen(r) {
-			return nil
+	for _, g := range b.groups {
+		fmt.Fprintf(&menu, "\n%s", g.name)
+		for _, r := range g.everyRow() {
+			if b.chosen(r) {
+				return nil
+			}
+			fmt.Fprintf(&menu, "\n  %s: %s", r.name, names(r.field))
 		}
-		fmt.Fprintf(&menu, "\n  %s: %s", r.name, names(r.field))
 	}
 	return fmt.Errorf("nothing in this build matches -run and -only; the rows and their contenders are:%s", &menu)
 }
@@ -84,22 +119,16 @@ func (b *bench) checkChoice() error {
 func (b *bench) chosen(r *row) bool { return b.run.MatchString(r.name) && len(b.entrants(r.field)) > 0 }
 
 func (b *bench) runAll(ctx context.Context) error {
-	b.section("Time for one message, round trip or lock")
-	if err := b.runRows(ctx, targetRows); err != nil {
-		return err
+	for _, g := range b.groups {
+		b.section(g.title)
+		if err := b.runRows(ctx, g.rows); err != nil {
+			return err
+		}
+		b.printTargets(g.targets)
+		if err := b.runChecks(ctx, g.checks); err != nil {
+			return err
+		}
 	}
-	b.section("Targets")
-	b.printTargets(targets)
-	b.section("Memory and growth")
-	if err := b.runChecks(ctx); err != nil {
-		return err
-	}
-	b.section("Without a target")
-	if err := b.runRows(ctx, reportRows); err != nil {
-		return err
-	}
-	b.section("The lanes beside a Unix socket")
-	b.printTargets(socketTargets)
 	b.section("Hardware and settings")
 	b.printMachine()
 	return nil
@@ -110,10 +139,15 @@ func (b *bench) runRows(ctx context.Context, rows []*row) error {
 		if !b.chosen(r) {
 			continue
 		}
-		if err := b.measure(ctx, r); err != nil {
+		switch err := b.measure(ctx, r); {
+		case errors.Is(err, errNoQuota):
+			b.printTitle(r.name)
+			fmt.Fprintf(b.out, "Left out: %v.\n\n", err)
+		case err != nil:
 			return err
+		default:
+			b.printRow(r)
 		}
-		b.printRow(r)
 	}
 	return nil
 }

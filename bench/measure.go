@@ -14,12 +14,14 @@ import (
 // A bench is one run: its settings, and the figures so far.
 type bench struct {
 	out       io.Writer
+	groups    []rowGroup
 	run, only *regexp.Regexp
 	rounds    int
 	turn      time.Duration
-	backlog   uint64 // messages in the larger backlog
-	waiters   int    // goroutines in the larger crowd of idle waiters
-	profile   string // prefix of the CPU profiles, if any
+	backlog   uint64        // messages in the larger backlog
+	waiters   int           // goroutines in a crowd
+	limit     time.Duration // for one crowd
+	profile   string        // prefix of the CPU profiles, if any
 
 	results map[*row][]*result
 	heading string // printed before the next table
@@ -33,6 +35,22 @@ type result struct {
 }
 
 func (r *result) median() float64 { return median(r.costs) }
+
+// A statistic is the figure by which a target compares results.
+type statistic string
+
+const (
+	usual statistic = ""      // the median of the turns
+	p99   statistic = ", p99" // of the round trips of all turns
+)
+
+// figure reports false if there were too few round trips to tell.
+func (r *result) figure(by statistic) (float64, bool) {
+	if by == p99 {
+		return r.trips.tail(100)
+	}
+	return r.median(), true
+}
 
 func byMedian(a, b *result) int { return cmp.Compare(a.median(), b.median()) }
 
@@ -52,7 +70,7 @@ func (b *bench) measure(ctx context.Context, r *row) error {
 	for round := range b.rounds {
 		for i := range results {
 			res := results[(round+i)%len(results)]
-			out, err := b.takeTurn(ctx, job{workload: r.workload, Contender: res.name}, b.turn, b.profileName(res.contender, r.name, round))
+			out, err := b.takeTurn(ctx, res.job(r.workload), time.Duration(r.stretch)*b.turn, b.profileName(res.contender, r.name, round))
 			if err != nil {
 				return fmt.Errorf("%s: %w", r.name, err)
 			}
@@ -91,9 +109,9 @@ func (b *bench) result(r *row, c *contender) *result {
 	return nil
 }
 
-// profileName returns how the profiles of a turn begin, or "" if it has none.
+// profileName returns how the profiles of a turn begin, or "" for a peer or a warm-up.
 func (b *bench) profileName(c *contender, work string, round int) string {
-	if b.profile == "" || !c.ours {
+	if b.profile == "" || !c.ours || round < 0 {
 		return ""
 	}
 	return fmt.Sprintf("%s.%s.%s.%d", b.profile, slug(work), slug(c.name), round+1)

@@ -37,23 +37,15 @@ type check struct {
 
 var lanesAndLock = slices.Concat(lanes, group{mutex})
 
-var checks = []check{
+var memoryChecks = []check{
 	{&row{name: "Allocations", field: lanesAndLock}, (*bench).allocations},
-	{&row{name: "Struct allocations", field: group{sharedStructs}}, (*bench).structAllocations},
 	{&row{name: "Idle file space", field: lanesAndLock}, (*bench).idleSpace},
 	{&row{name: "Idle CPU", field: group{idleReceivers, idleLockers}}, (*bench).idleCPU},
 	{&row{name: "Backlog", field: lanes}, (*bench).backlogs},
 	{&row{name: "Many senders", field: lanes}, (*bench).manySenders},
 }
 
-func checkRows() (rows []*row) {
-	for _, c := range checks {
-		rows = append(rows, c.row)
-	}
-	return rows
-}
-
-func (b *bench) runChecks(ctx context.Context) error {
+func (b *bench) runChecks(ctx context.Context, checks []check) error {
 	for _, ch := range checks {
 		if !b.chosen(ch.row) {
 			continue
@@ -83,7 +75,7 @@ func steadyRows(c *contender) []*row {
 
 func (b *bench) allocations(ctx context.Context, c *contender) (findings []finding, err error) {
 	for _, r := range steadyRows(c) {
-		out, err := b.takeTurn(ctx, job{workload: r.workload, Contender: c.name}, 2*b.turn, "")
+		out, err := b.takeTurn(ctx, c.job(r.workload), 2*b.turn, "")
 		if err != nil {
 			return nil, err
 		}
@@ -102,7 +94,7 @@ func (b *bench) structAllocations(ctx context.Context, c *contender) (findings [
 		*row
 		allowed uint64
 	}{{tradeStream, 2}, {vectorStream, 1}} {
-		out, err := b.takeTurn(ctx, job{workload: s.workload, Contender: c.name}, 2*b.turn, "")
+		out, err := b.takeTurn(ctx, c.job(s.workload), 2*b.turn, "")
 		if err != nil {
 			return nil, err
 		}
@@ -124,7 +116,7 @@ func (b *bench) idleSpace(ctx context.Context, c *contender) (findings []finding
 	if c == mutex {
 		r = sharedLock
 	}
-	err = withSession(ctx, job{workload: r.workload, Contender: c.name}, func(s *session) error {
+	err = withSession(ctx, c.job(r.workload), func(s *session) error {
 		fresh, err := s.space()
 		if err != nil {
 			return err
@@ -179,7 +171,7 @@ func (b *bench) manySenders(ctx context.Context, c *contender) ([]finding, error
 	var costs [2][]float64
 	for round := range min(b.rounds, 3) {
 		for i, senders := range []int{4, 64} {
-			j := job{workload: smallStream.from(senders), Contender: c.name}
+			j := c.job(smallStream.from(senders))
 			// A longer turn, since each of 64 processes must first meet the others.
 			out, err := b.takeTurn(ctx, j, 6*b.turn, b.profileName(c, fmt.Sprint(senders, " senders"), round))
 			if err != nil {

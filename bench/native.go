@@ -82,7 +82,7 @@ func nameBoostQueues(s *session) error {
 const mutexFile = "mutex"
 
 func makePthreadMutex(s *session) error {
-	page, err := mapFile(filepath.Join(s.dir, mutexFile))
+	page, err := mapFile(filepath.Join(s.dir, mutexFile), os.Getpagesize())
 	if err != nil {
 		return err
 	}
@@ -94,7 +94,7 @@ func openPthreadMutex(j job) (role, error) {
 	if err != nil {
 		return nil, err
 	}
-	page, err := mapFile(mutexFile)
+	page, err := mapFile(mutexFile, os.Getpagesize())
 	return nativeRole(func(ph *C.phase, _ *histogram) *C.char {
 		return C.lock_and_unlock(unsafe.Pointer(&page[0]), (*C.uint64_t)(counter), C.uint64_t(j.stride()), ph)
 	}), err

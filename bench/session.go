@@ -2,6 +2,7 @@ package main
 
 import (
 	"bytes"
+	"cmp"
 	"context"
 	"encoding/json"
 	"errors"
@@ -9,7 +10,6 @@ import (
 	"os"
 	"os/exec"
 	"runtime"
-	"slices"
 	"sync"
 	"syscall"
 	"time"
@@ -17,8 +17,9 @@ import (
 	"golang.org/x/sys/unix"
 )
 
-// patience is how long past its time a phase may run before it counts as hung.
-const patience = time.Minute
+const defaultPatience = time.Minute
+
+var errHung = errors.New("hung")
 
 // A session is the processes of one contender at one workload, and all that
 // they share. Nothing of it outlasts close.
@@ -29,6 +30,8 @@ type session struct {
 	undo    []func()
 	workers []*worker
 	ops     uint64 // of all phases so far
+	// patience is how long past its time a phase may run before it counts as hung.
+	patience time.Duration
 
 	ctx  context.Context // its end kills the workers
 	fail context.CancelCauseFunc
@@ -43,7 +46,7 @@ type worker struct {
 
 // withSession starts the workers, and calls use once they are ready.
 func withSession(ctx context.Context, j job, use func(*session) error) (err error) {
-	s := &session{job: j}
+	s := &session{job: j, patience: defaultPatience}
 	if s.dir, err = os.MkdirTemp("", "pipepost-bench-"); err != nil {
 		return err
 	}
@@ -75,6 +78,11 @@ func (s *session) start() error {
 			return err
 		}
 	}
+	if s.job.Quota {
+		if err := s.makeCgroup(); err != nil {
+			return fmt.Errorf("%w: %w", errNoQuota, err)
+		}
+	}
 	for party := range s.job.Parties {
 		j := s.job
 		j.Party = party
@@ -84,13 +92,17 @@ func (s *session) start() error {
 		}
 		s.workers = append(s.workers, w)
 	}
-	if _, err := s.collect(s.workers, 0); err != nil || !s.job.Busy {
+	if _, err := s.collect(s.workers, 0); err != nil {
 		return err
 	}
-	w, err := s.spawn(job{workload: s.job.workload, Contender: busyNeighbour.name})
-	if err == nil {
-		_, err = s.collect([]*worker{w}, 0)
+	neighbours := make([]*worker, s.job.Neighbours)
+	for i := range neighbours {
+		var err error
+		if neighbours[i], err = s.spawn(busyNeighbour.job(s.job.workload)); err != nil {
+			return err
+		}
 	}
+	_, err := s.collect(neighbours, 0)
 	return err
 }
 
@@ -100,7 +112,7 @@ func (s *session) spawn(j job) (*worker, error) {
 		return nil, err
 	}
 	var complaint bytes.Buffer
-	cmd := exec.CommandContext(s.ctx, "/proc/self/exe")
+	cmd := exec.CommandContext(s.ctx, cmp.Or(j.program, "/proc/self/exe"))
 	cmd.Args = []string{"pipepost-bench-worker"}
 	cmd.Dir, cmd.ExtraFiles, cmd.Stderr = s.dir, s.files, &complaint
 	cmd.Env = append(os.Environ(), jobVariable+"="+string(text), "PIPEPOST_DIR="+s.dir)
@@ -158,14 +170,14 @@ func startOn(n int, cmd *exec.Cmd) error {
 // collect waits for a report from each worker, which is due in d.
 func (s *session) collect(workers []*worker, d time.Duration) ([]report, error) {
 	var reports []report
-	for late := time.After(d + patience); len(reports) < len(workers); {
+	for late := time.After(d + s.patience); len(reports) < len(workers); {
 		select {
 		case r := <-workers[len(reports)].reports:
 			reports = append(reports, r)
 		case <-s.ctx.Done():
 			return nil, context.Cause(s.ctx)
 		case <-late:
-			return nil, fmt.Errorf("hung for %v", patience)
+			return nil, fmt.Errorf("%w for %v", errHung, s.patience)
 		}
 	}
 	return reports, nil
@@ -195,63 +207,4 @@ func (s *session) alone(party int, o order) (report, error) {
 		return report{}, err
 	}
 	return reports[0], nil
-}
-
-// An outcome is one phase, over all parties.
-type outcome struct {
-	ops     uint64
-	mallocs []uint64 // by party
-	cost    float64  // nanoseconds an operation
-	trips   distribution
-}
-
-// profileFile returns "" unless there is a profile name and the party is one of the first two.
-func (s *session) profileFile(name string, party int) string {
-	if name == "" || party > 1 {
-		return ""
-	}
-	return name + "." + s.job.Kind.roles()[party] + ".prof"
-}
-
-// phase has all parties work for d.
-func (s *session) phase(d time.Duration, profile string) (outcome, error) {
-	// Time for every order to arrive, so that all parties start together.
-	start := now() + time.Millisecond + time.Duration(len(s.workers))*100*time.Microsecond
-	for party, w := range s.workers {
-		o := order{Start: start, Until: start + d, Profile: s.profileFile(profile, party)}
-		if party == 0 && s.job.Kind != locking {
-			o.Start = 0 // a receiver is waiting before the first message is sent
-		}
-		w.tell(o)
-	}
-	reports, err := s.collect(s.workers, d)
-	if err != nil {
-		return outcome{}, err
-	}
-	return s.total(reports)
-}
-
-func (s *session) total(reports []report) (outcome, error) {
-	var out outcome
-	var starts, ends []time.Duration
-	for party, r := range reports {
-		out.mallocs = append(out.mallocs, r.Mallocs)
-		ends = append(ends, r.End)
-		if party > 0 || s.job.Kind == locking {
-			out.ops += r.Ops
-			starts = append(starts, r.Start)
-		}
-	}
-	s.ops += out.ops
-	took := slices.Max(ends) - slices.Min(starts)
-	switch s.job.Kind {
-	case roundTrip:
-		took, out.trips = reports[1].Timed, reports[1].Trips
-	case locking:
-		if err := checkCounter(s.dir, s.ops); err != nil {
-			return out, err
-		}
-	}
-	out.cost = float64(took) / float64(out.ops)
-	return out, nil
 }

@@ -11,16 +11,20 @@ import (
 // section sets the heading of the tables that follow. It is printed only if one does.
 func (b *bench) section(title string) { b.heading = "## " + title + "\n\n" }
 
-// table prints Markdown, with the columns lined up. It prints nothing if there are no rows.
-func (b *bench) table(title string, header []string, rows [][]string) {
-	if len(rows) == 0 {
-		return
-	}
+func (b *bench) printTitle(title string) {
 	fmt.Fprint(b.out, b.heading)
 	b.heading = ""
 	if title != "" {
 		fmt.Fprintf(b.out, "### %s\n\n", title)
 	}
+}
+
+// table prints Markdown, with the columns lined up. It prints nothing if there are no rows.
+func (b *bench) table(title string, header []string, rows [][]string) {
+	if len(rows) == 0 {
+		return
+	}
+	b.printTitle(title)
 	rule := make([]string, len(header))
 	lines := slices.Concat([][]string{header, rule}, rows)
 	for i := range rule {
@@ -72,7 +76,7 @@ func (b *bench) printTargets(targets []target) {
 			rows = append(rows, cells)
 		}
 	}
-	b.table("", []string{"Work", "Ours", "Median", "Fastest named peer", "Median", "Ratio", "At least", "Verdict"}, rows)
+	b.table("Targets", []string{"Work", "Ours", "Time", "Fastest named peer", "Time", "Ratio", "At least", "Verdict"}, rows)
 }
 
 // judge returns a target's cells, or nil if ours did not run.
@@ -81,26 +85,31 @@ func (b *bench) judge(t target) []string {
 	if own == nil {
 		return nil
 	}
-	var fastest *result
+	work, goal := t.row.name+string(t.by), fmt.Sprintf("%.3g×", t.factor)
+	ownCost, ok := own.figure(t.by)
+	if !ok {
+		return []string{work, own.name, "too few", "", "", "", goal, "not judged"}
+	}
+	rival, fastest := "none", math.Inf(1)
 	var absent group
 	for _, c := range t.peers {
 		if res := b.result(t.row, c); res == nil {
 			absent = append(absent, c)
-		} else if fastest == nil || res.median() < fastest.median() {
-			fastest = res
+		} else if cost, ok := res.figure(t.by); ok && cost < fastest {
+			rival, fastest = c.name, cost
 		}
 	}
-	rival, cost, ratio, outcome := "none", "", "", "not judged"
-	if fastest != nil {
-		times := fastest.median() / own.median()
+	cost, ratio, outcome := "", "", "not judged"
+	if !math.IsInf(fastest, 1) {
+		times := fastest / ownCost
 		// Rounded down, so that a miss never reads as the target.
-		rival, cost, ratio = fastest.name, duration(fastest.median()), fmt.Sprintf("%.2f×", math.Floor(times*100)/100)
+		cost, ratio = duration(fastest), fmt.Sprintf("%.2f×", math.Floor(times*100)/100)
 		outcome = verdict(times >= t.factor)
 	}
 	if len(absent) > 0 {
 		outcome += " (lacks " + names(absent) + ")"
 	}
-	return []string{t.row.name, own.name, duration(own.median()), rival, cost, ratio, fmt.Sprintf("%g×", t.factor), outcome}
+	return []string{work, own.name, duration(ownCost), rival, cost, ratio, goal, outcome}
 }
 
 func verdict(met bool) string {

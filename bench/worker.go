@@ -15,7 +15,8 @@ import (
 
 // jobVariable holds a worker's job. A worker is this program run again, in the
 // session's private directory. It takes orders on standard input, and answers
-// each with a report.
+// each with a report. With -beside the worker is of another revision, so the
+// fields of a job, an order and a report must keep their names and meanings.
 const jobVariable = "PIPEPOST_BENCH_JOB"
 
 // firstFile is the descriptor of the first file that a worker inherits.
@@ -28,6 +29,9 @@ type job struct {
 	Party     int    // from 0
 	Key       string // names what the parties share outside their directory
 	Damage    bool   // corrupt the work, to show that the checks notice
+	Cgroup    string // the directory of a cgroup to join
+
+	program string // the worker, if it is not this program
 }
 
 // passive reports whether this party only receives or answers.
@@ -38,13 +42,16 @@ type order struct {
 	Start, Until time.Duration
 	Count        uint64 // if not 0, a stream ends after this many messages instead
 	Profile      string // the file for a CPU profile
+	// In crowding, the object to work on, and what to do there. With no
+	// operation, Count is the size of a crowd.
+	Object, Operation string
 }
 
 // A report says what a worker did in one phase.
 type report struct {
 	Ops        uint64
 	Start, End time.Duration
-	Timed      time.Duration // the sum of the round trips
+	Timed      time.Duration // the sum of the round trips, or of what a crowd timed
 	Trips      distribution
 	Mallocs    uint64
 	Heap       uint64 // the most that the heap has ever taken from the system
@@ -99,6 +106,11 @@ func work(text string) error {
 	c := contenders[j.Contender]
 	if c == nil || c.open == nil {
 		return fmt.Errorf("no contender %q in this build", j.Contender)
+	}
+	if j.Cgroup != "" {
+		if err := joinCgroup(j.Cgroup); err != nil {
+			return err
+		}
 	}
 	play, err := c.open(j)
 	if err != nil {
