@@ -47,7 +47,7 @@ func (l *Link) send(ctx context.Context, v any) error {
 			return err
 		}
 	}
-	frame := append(msg.AppendHeader(append(l.frame[:0], make([]byte, lengthSize)...)), msg.Data...)
+	frame := msg.AppendTo(append(l.frame[:0], make([]byte, lengthSize)...))
 	binary.BigEndian.PutUint32(frame, uint32(len(frame)-lengthSize))
 	if cap(frame) <= keepBuffer {
 		l.frame = frame

@@ -11,9 +11,9 @@
 // any moment: no other is wedged, and those who wait on it are told. Every handle
 // is safe for concurrent use.
 //
-// A message is one msgpack value, so handles on one mailbox may differ in T. A
-// []byte or a string is sent without reflection, and a msgpack.RawMessage as it
-// is. Only the exported fields of a struct are sent.
+// A message is one msgpack value, so handles on one mailbox may differ in T. Only
+// the exported fields of a struct are sent. A value that would otherwise lose
+// something on the way is refused with fs.ErrInvalid.
 package mailbox
 
 import (

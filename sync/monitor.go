@@ -58,7 +58,7 @@ func packState[T any](state T) ([]byte, error) {
 	if err != nil {
 		return nil, err
 	}
-	packed := append(m.AppendHeader(nil), m.Data...)
+	packed := m.AppendTo(nil)
 	return packed, codec.CheckReadable[T](packed) // or nobody could enter again
 }
 

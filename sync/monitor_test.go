@@ -258,13 +258,22 @@ func TestStateThatCannotBeKeptIsRefused(t *testing.T) {
 	require.Equal(t, "text", stateOf(t, m))
 }
 
+type writeOnly struct{ N int }
+
+func (writeOnly) MarshalText() ([]byte, error) { return []byte("text"), nil }
+
 // A commit that could not be loaded again would wedge the monitor for good.
 func TestStateThatCouldNotBeLoadedDoesNotWedgeTheMonitor(t *testing.T) {
-	type state struct{ Extra any }
+	type state struct {
+		Extra any
+		Half  *writeOnly
+	}
 	m := use(sync.OpenMonitor("m", state{}, sync.Dir(t.TempDir())))(t)
-	require.ErrorIs(t, m.Do(t.Context(), func(s *sync.Section[state]) error {
-		s.State.Extra = map[int]int{1: 2} // msgpack reads only string keys into an any
-		return nil
-	}), fs.ErrInvalid)
-	require.Equal(t, state{}, stateOf(t, m))
+	for _, bad := range []state{{Half: &writeOnly{1}}, {Extra: map[[1]int]int{{1}: 2}}} {
+		require.ErrorIs(t, m.Do(t.Context(), func(s *sync.Section[state]) error {
+			*s.State = bad
+			return nil
+		}), fs.ErrInvalid)
+		require.Equal(t, state{}, stateOf(t, m))
+	}
 }

@@ -22,7 +22,7 @@ func encode[T any](v T, limit int) ([]byte, error) {
 	var s Scratch
 	defer s.Release()
 	m, err := Encode(&s, v, limit)
-	return append(m.AppendHeader(nil), m.Data...), err
+	return m.AppendTo(nil), err
 }
 
 func encodeErr[T any](v T) error {
@@ -33,14 +33,14 @@ func encodeErr[T any](v T) error {
 func land[T any](m Message, into *T) error {
 	var l Landing[T]
 	defer l.Release()
-	return l.Decode(Message{m.Form, append(l.Buffer(into), m.Data...)}, into)
+	return l.Decode(Message{Form: m.Form, Data: append(l.Buffer(into), m.Data...)}, into)
 }
 
 // decode decodes as a mailbox does and as a link does, and requires that they agree.
 func decode[T any](t testing.TB, packed []byte) (T, error) {
 	t.Helper()
 	var landed, direct T
-	err, directErr := land(Message{Packed, packed}, &landed), DecodeAny(packed, &direct)
+	err, directErr := land(Message{Data: packed}, &landed), DecodeAny(packed, &direct)
 	require.Equal(t, err == nil, directErr == nil, "%v, but %v", err, directErr)
 	for _, err := range []error{err, directErr} {
 		if err != nil {

@@ -4,7 +4,6 @@ import (
 	"bytes"
 	"cmp"
 	"errors"
-	"io"
 	"reflect"
 	"sync"
 
@@ -16,13 +15,7 @@ import (
 // A Landing is the memory that one message is received into, on its way to a T.
 type Landing[T any] struct{ pooled *decoder }
 
-type decoder struct {
-	unpacker *msgpack.Decoder
-	reader   bytes.Reader
-	buf      []byte
-}
-
-var decoderPool = sync.Pool{New: func() any { return &decoder{unpacker: msgpack.NewDecoder(nil)} }}
+var decoderPool = sync.Pool{New: func() any { return new(decoder) }}
 
 // Buffer returns an empty slice to append the message to. For a T made of bytes
 // it is into's own memory, which saves a copy.
@@ -33,7 +26,7 @@ func (l *Landing[T]) Buffer(into *T) []byte {
 	case *msgpack.RawMessage:
 		return (*p)[:0]
 	}
-	return l.decoder().buf[:0]
+	return l.decoder().in[:0]
 }
 
 func (l *Landing[T]) decoder() *decoder {
@@ -45,10 +38,10 @@ func (l *Landing[T]) decoder() *decoder {
 
 // Release gives the memory back.
 func (l *Landing[T]) Release() {
-	if l.pooled != nil && cap(l.pooled.buf) <= keepScratch {
+	if l.pooled != nil {
 		decoderPool.Put(l.pooled)
+		l.pooled = nil
 	}
-	l.pooled = nil
 }
 
 // Decode sets *into from m, and takes m.Data over. Nothing of
@@ -56,19 +49,29 @@ func (l *Landing[T]) Release() {
 func (l *Landing[T]) Decode(m Message, into *T) error {
 	switch p := any(into).(type) {
 	case *[]byte:
-		return decodeBytes(m, p)
+		return DecodeBytes(&m, p)
 	case *msgpack.RawMessage:
-		return decodeRaw(m, p)
+		return decodeRaw(&m, p)
 	case *string:
 		if body, ok := m.contents(); ok {
-			*p, l.decoder().buf = string(body), m.Data
+			d := l.decoder()
+			d.begin(m.Data, true)
+			*p = d.keepString(body)
+			d.finish()
 			return nil
 		}
 	}
-	// A value of its own keeps into off the heap on the paths above.
-	fresh := new(T)
-	err := l.decoder().decode(m, reflect.ValueOf(fresh))
+	d := l.decoder()
+	slot := slotIn[T](&d.slots)
+	fresh := &slot.value
+	if slot.plan.coded { // an unmarshaler may keep a pointer into the value
+		fresh = new(T)
+	}
+	d.begin(m.whole(), true)
+	err := d.message(slot.plan, addressOf(fresh))
+	d.finish()
 	*into = *fresh
+	slot.value = *new(T)
 	return err
 }
 
@@ -78,31 +81,24 @@ func DecodeBytes(m *Message, into *[]byte) error {
 		*into = m.Data
 		return nil
 	}
-	return decodeBytes(*m, into)
-}
-
-func decodeBytes(m Message, into *[]byte) error {
 	body, ok := m.contents()
 	switch {
-	case m.Form != Packed && body == nil:
-		*into = []byte{}
 	case m.Form != Packed:
-		*into = body
+		*into = []byte{}
 	case ok:
 		*into = m.Data[:copy(m.Data, body)]
 	case bytes.Equal(m.Data, packedNil):
 		*into = (*into)[:0]
 	default:
 		*into = (*into)[:0]
-		_, err := validate(m.Data, nil, true)
-		return undecodable(m.Data, cmp.Or(err, errors.New("value is neither bytes nor a string")))
+		return undecodable(m.Data, cmp.Or(validate(m.Data, 0, anyExtension), errors.New("value is neither bytes nor a string")))
 	}
 	return nil
 }
 
-func decodeRaw(m Message, into *msgpack.RawMessage) error {
+func decodeRaw(m *Message, into *msgpack.RawMessage) error {
 	raw := m.whole()
-	if _, err := validate(raw, nil, true); err != nil {
+	if err := validate(raw, 0, anyExtension); err != nil {
 		*into = (*into)[:0]
 		return undecodable(raw, err)
 	}
@@ -111,9 +107,9 @@ func decodeRaw(m Message, into *msgpack.RawMessage) error {
 }
 
 // CheckReadable says why a T could not be decoded from what one was encoded to, as
-// when an interface in it holds a map with integer keys.
+// when a type in it has a marshaler and no unmarshaler.
 func CheckReadable[T any](packed []byte) error {
-	if infoOf(reflect.TypeFor[T]()).flat {
+	if !planOf(reflect.TypeFor[T]()).coded {
 		return nil
 	}
 	if err := DecodeAny(packed, new(T)); err != nil {
@@ -128,7 +124,7 @@ func CheckTarget(into any) error {
 	if v.Kind() != reflect.Pointer || v.IsNil() {
 		return errs.Invalid("cannot receive into %T, which is not a pointer to a value", into)
 	}
-	return checkType(v.Type().Elem())
+	return planOf(v.Type().Elem()).checkWhole()
 }
 
 // DecodeAny is Decode for a target that passed CheckTarget. It keeps no
@@ -136,39 +132,28 @@ func CheckTarget(into any) error {
 func DecodeAny(packed []byte, into any) error {
 	switch p := into.(type) {
 	case *[]byte:
-		return decodeBytes(Message{Packed, append((*p)[:0], packed...)}, p)
+		return DecodeBytes(&Message{Data: append((*p)[:0], packed...)}, p)
 	case *msgpack.RawMessage:
-		return decodeRaw(Message{Packed, append((*p)[:0], packed...)}, p)
+		return decodeRaw(&Message{Data: append((*p)[:0], packed...)}, p)
 	}
-	var l Landing[any]
-	defer l.Release()
 	target := reflect.ValueOf(into)
 	target.Elem().SetZero()
-	return l.decoder().decode(Message{Packed, append(l.decoder().buf[:0], packed...)}, target)
+	var d decoder
+	d.begin(packed, false)
+	return d.message(planOf(target.Type().Elem()), addressIn(target))
 }
 
-// decode fills the zero value that target points to, or leaves it zero.
-func (d *decoder) decode(m Message, target reflect.Value) error {
-	d.buf = m.whole()
-	safe, err := validate(d.buf, infoOf(target.Type().Elem()).shape, false)
+// message fills the zero value at a, or leaves it zero.
+func (d *decoder) message(p *plan, a address) error {
+	err := d.value(p, a, 0)
 	if err == nil {
-		err = d.run(safe, target.Interface())
+		err = d.end()
 	}
 	if err == nil {
 		return nil
 	}
-	target.Elem().SetZero()
-	if errors.Is(err, io.EOF) { // which must not pass for the end of a mailbox
-		err = errCutShort
-	}
-	return undecodable(d.buf, err)
-}
-
-func (d *decoder) run(safe []byte, into any) (err error) {
-	defer recoverInto(&err)
-	d.reader.Reset(safe)
-	d.unpacker.Reset(&d.reader)
-	return d.unpacker.Decode(into)
+	a.pointer(p.typ).Elem().SetZero()
+	return undecodable(d.in, err)
 }
 
 // undecodable copies raw, whose memory the next message will use.

@@ -113,7 +113,6 @@ func TestWhatWouldPanicIsAnError(t *testing.T) {
 	refuses[map[any]any](t, []byte("\x81\x91\x01\x02"))
 	refuses[struct{ Err error }](t, marshal(t, map[string]any{"Err": 1}))
 	refuses[struct{ S fmt.Stringer }](t, marshal(t, map[string]any{"S": 1}))
-	refuses[struct{ *hidden }](t, marshal(t, hidden{1}))
 	roundTrip(t, hidden{2}) // the decoder is fit for use again
 }
 
@@ -121,13 +120,13 @@ func TestNothingOldSurvives(t *testing.T) {
 	packed := marshal(t, map[string]any{"Scores": map[string][]byte{"new": {1}}, "Extra": "text"})
 	old := func() *sample { return &sample{Name: "old", Scores: map[string][]uint8{"old": nil}, Extra: 5} }
 	landed, direct := old(), old()
-	require.NoError(t, errors.Join(land(Message{Packed, packed}, landed), DecodeAny(packed, direct)))
+	require.NoError(t, errors.Join(land(Message{Data: packed}, landed), DecodeAny(packed, direct)))
 	want := &sample{Scores: map[string][]uint8{"new": {1}}, Extra: "text"}
 	require.Equal(t, want, landed)
 	require.Equal(t, want, direct)
 
 	b, s := []byte("old"), "old"
-	require.NoError(t, errors.Join(DecodeAny(packedNil, &b), land(Message{Packed, packedNil}, &s)))
+	require.NoError(t, errors.Join(DecodeAny(packedNil, &b), land(Message{Data: packedNil}, &s)))
 	require.Empty(t, b)
 	require.Empty(t, s)
 }
@@ -212,7 +211,7 @@ func TestDocumentedWaysOfMsgpack(t *testing.T) {
 	for sent, want := range map[any]any{1: int8(1), 128: uint8(128), 300: uint16(300), -200: int16(-200), int64(1): int64(1)} {
 		decodes(t, marshal(t, sent), want)
 	}
-	refuses[any](t, marshal(t, map[int]int{1: 2}))
+	decodes[any](t, marshal(t, map[int]int{1: 2}), map[any]any{int8(1): int8(2)})
 	roundTrip(t, map[int]int{1: 2})
 
 	type tagged struct {

@@ -45,7 +45,7 @@ func TestFastPathArrivesAsAnyTypeThatFits(t *testing.T) {
 	for _, size := range headerEdges {
 		text := strings.Repeat("x", size)
 		for form, original := range map[Form]any{Text: text, Bytes: []byte(text)} {
-			for _, m := range []Message{{form, []byte(text)}, {Packed, marshal(t, original)}} {
+			for _, m := range []Message{{Form: form, Data: []byte(text)}, {Data: marshal(t, original)}} {
 				var (
 					s   string
 					b   []byte

@@ -33,12 +33,12 @@ func FuzzValidate(f *testing.F) {
 			r := bytes.NewReader(packed)
 			return msgpack.NewDecoder(r).Skip() == nil && r.Len() == 0
 		}
-		if _, err := validate(in, nil, true); !errors.Is(err, errTooDeep) {
+		if err := validate(in, 0, anyExtension); !errors.Is(err, errTooDeep) {
 			require.Equal(t, isOneValue(in), err == nil, err)
 		}
-		if safe, err := validate(in, nil, false); err == nil {
+		if safe, err := (&reader{in: in}).safeCopy(0); err == nil {
 			require.True(t, isOneValue(safe))
-			again, err := validate(safe, nil, false)
+			again, err := (&reader{in: safe}).safeCopy(0)
 			require.NoError(t, err)
 			require.Equal(t, safe, again)
 		}

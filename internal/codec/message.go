@@ -1,15 +1,17 @@
-// Package codec turns Go values into msgpack and back. The msgpack package
-// trusts its input, and a few false bytes can end the process; here nothing
-// reaches it unchecked.
+// Package codec turns Go values into msgpack and back.
+//
+// Each type is compiled once into a plan. By the plan, a value is encoded in one
+// pass, and a message is checked and decoded in one. The bytes are those that
+// package msgpack gives, except where that would lose part of a value: such a
+// value is written whole, or refused.
+//
+// Package msgpack itself serves only types that have methods for it. It trusts its
+// input, and a few false bytes can end the process, so nothing reaches it unchecked.
 package codec
 
 import (
-	"encoding/binary"
 	"fmt"
-	"math"
 	"slices"
-
-	"github.com/vmihailenco/msgpack/v5/msgpcode"
 
 	"github.com/pipepost/pipepost/internal/errs"
 )
@@ -45,51 +47,64 @@ const (
 type Message struct {
 	Form Form
 	Data []byte
+	// More follows Data in a message that was just encoded, so that the value's large
+	// strings and byte slices need not be copied to be sent.
+	More [][]byte
+}
+
+// Size returns the length of Data and More together.
+func (m *Message) Size() int {
+	size := len(m.Data)
+	for _, part := range m.More {
+		size += len(part)
+	}
+	return size
 }
 
 // AppendHeader appends what must come before Data to make a whole value.
 func (m Message) AppendHeader(dst []byte) []byte {
-	n, code8 := len(m.Data), msgpcode.Bin8
-	if m.Form == Text {
-		code8 = msgpcode.Str8
-	}
-	switch {
-	case m.Form == Packed:
+	if m.Form == Packed {
 		return dst
-	case m.Form == Text && n < 32:
-		return append(dst, msgpcode.FixedStrLow|byte(n))
-	case n <= math.MaxUint8:
-		return append(dst, code8, byte(n))
-	case n <= math.MaxUint16:
-		return binary.BigEndian.AppendUint16(append(dst, code8+1), uint16(n))
 	}
-	return binary.BigEndian.AppendUint32(append(dst, code8+2), uint32(n))
+	return appendBlobHeader(dst, m.Form, len(m.Data))
 }
 
-// whole returns the msgpack value. It may overwrite Data.
-func (m Message) whole() []byte {
+// AppendTo appends the whole msgpack value.
+func (m Message) AppendTo(dst []byte) []byte {
+	dst = append(m.AppendHeader(slices.Grow(dst, MaxHeader+m.Size())), m.Data...)
+	for _, part := range m.More {
+		dst = append(dst, part...)
+	}
+	return dst
+}
+
+// whole returns the msgpack value of a message that was received. It may overwrite Data.
+func (m *Message) whole() []byte {
+	if m.Form == Packed {
+		return m.Data
+	}
 	var header [MaxHeader]byte
 	return slices.Insert(m.Data, 0, m.AppendHeader(header[:0])...)
 }
 
-// contents returns what is inside a bin or str value.
-func (m Message) contents() ([]byte, bool) {
+// contents returns what is inside a bin or str value that was received.
+func (m *Message) contents() ([]byte, bool) {
 	if m.Form != Packed {
 		return m.Data, true
 	}
-	t, rest, err := next(m.Data)
-	return t.body, err == nil && t.kind == blob && len(rest) == 0
+	r := reader{in: m.Data}
+	if t, err := r.next(); err == nil && t.kind == blob && r.pos == len(r.in) {
+		return r.body(t), true
+	}
+	return nil, false
 }
 
 // CheckSize says why m is over the limit. A string or byte slice counts by its
 // length alone, so one of exactly the limit fits.
 func (m Message) CheckSize(limit int) error {
-	if len(m.Data) <= limit {
-		return nil
-	}
-	size := len(m.Data)
-	if body, ok := m.contents(); ok {
-		size = len(body)
+	size := m.Size()
+	if size > limit && m.Form == Packed && formats[m.Data[0]].kind == blob {
+		size -= 1 + int(formats[m.Data[0]].width)
 	}
 	if size > limit {
 		return TooLarge(int64(size), limit)

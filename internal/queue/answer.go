@@ -109,14 +109,14 @@ func (q *Queue) answer(call Call, outcome phase, reply codec.Message) (err error
 	fault.Point("call.answered")
 	q.answering.Add(-1)
 	q.wakeCaller(c, call.id)
-	if w.phase() != taken || len(reply.Data) >= spool.SegmentSize && !q.LatelyAlive(call.caller) {
+	if w.phase() != taken || reply.Size() >= spool.SegmentSize && !q.LatelyAlive(call.caller) {
 		q.tidy() // which is otherwise left to the caller
 	}
 	return err
 }
 
 func (q *Queue) writeReply(c *callCell, id uint64, reply codec.Message) error {
-	if c.form, c.size = reply.Form, uint32(len(reply.Data)); c.size == 0 {
+	if c.form, c.size = reply.Form, uint32(reply.Size()); c.size == 0 {
 		return nil
 	}
 	seg, err := q.spool.Claim(spool.Reply(id))
@@ -128,7 +128,7 @@ func (q *Queue) writeReply(c *callCell, id uint64, reply codec.Message) error {
 	if err != nil {
 		return err
 	}
-	return q.spool.Append(&p, reply.Data, len(reply.Data))
+	return q.appendMessage(&p, &reply, reply.Size())
 }
 
 // CallerWaits reports whether the caller still waits for the reply.

@@ -47,20 +47,35 @@ func (e *entry) checksum(id, position uint64) uint32 {
 func (q *Queue) fill(e *entry, position uint64, number uint32, m *codec.Message, call uint64, flags entryFlags, proof uint32) {
 	if q.Persistent() {
 		proof = control.Checksum(0, m.Data)
+		for _, part := range m.More {
+			proof = control.Checksum(proof, part)
+		}
 	}
-	e.size, e.number, e.pid = uint32(len(m.Data)), number, uint32(control.PID())
+	e.size, e.number, e.pid = uint32(m.Size()), number, uint32(control.PID())
 	e.form, e.flags, e.call, e.proof = m.Form, flags, call, proof
 	e.sum = e.checksum(q.ID, position)
 }
 
 // appendBytes moves p past the entry that was just filled, and the message's room.
-func (q *Queue) appendBytes(p *spool.Place, data []byte, flags entryFlags) error {
-	size := room(len(data))
+func (q *Queue) appendBytes(p *spool.Place, m *codec.Message, flags entryFlags) error {
+	size := room(m.Size())
 	if flags&piped != 0 {
 		return q.spool.Append(p, nil, entrySize+size)
 	}
 	if err := q.spool.Append(p, nil, entrySize); err != nil {
 		return err
+	}
+	return q.appendMessage(p, m, size)
+}
+
+// appendMessage writes m, and moves p on by size bytes, which is no less.
+func (q *Queue) appendMessage(p *spool.Place, m *codec.Message, size int) error {
+	data := m.Data
+	for _, next := range m.More {
+		if err := q.spool.Append(p, data, len(data)); err != nil {
+			return err
+		}
+		data, size = next, size-len(data)
 	}
 	return q.spool.Append(p, data, size)
 }

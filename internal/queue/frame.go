@@ -59,11 +59,11 @@ type pipeFull struct {
 // their count, the number of the first, and the flag for their entries.
 func (q *Queue) writeFrames(msgs []codec.Message, tail endWord) (n int, first uint32, flags entryFlags, err error) {
 	s := q.shared
-	if len(msgs[0].Data) > MaxFrame || s.pipeReady.Load() == 0 {
+	if msgs[0].Size() > MaxFrame || s.pipeReady.Load() == 0 {
 		return 1, 0, 0, nil
 	}
 	first, packet := s.frames+1, q.packet[:0]
-	for ; n < len(msgs) && len(packet)+frameOverhead+len(msgs[n].Data) <= sys.PipeBuf; n++ {
+	for ; n < len(msgs) && len(packet)+frameOverhead+msgs[n].Size() <= sys.PipeBuf; n++ {
 		packet = appendFrame(packet, first+uint32(n), msgs[n].Data)
 	}
 	if q.pipeFull.known && q.pipeFull.reads == s.ahead.reads.Load() && s.head.load().count() != tail.count() {

@@ -57,9 +57,9 @@ func (q *Queue) sendQuickly(ctx context.Context, m *codec.Message) bool {
 func (q *Queue) putQuickly(m *codec.Message) bool {
 	tail := &q.shared.tail
 	w := tail.load()
-	c, size := &tail.cursors[w&side], len(m.Data)
+	c, size := &tail.cursors[w&side], m.Size()
 	e, rest := q.entryIn(&q.tailSegment, c)
-	if w&sealed != 0 || room(size) >= len(rest) || int64(c.bytes-q.headSeen.bytes)+int64(size) > q.MaxBytes ||
+	if w&sealed != 0 || room(size) >= len(rest) || m.More != nil || int64(c.bytes-q.headSeen.bytes)+int64(size) > q.MaxBytes ||
 		q.loanCount().open() > 0 || !q.mayTake(control.Givers, q.vacancies(w, q.headSeen.endWord, 0)) {
 		return false
 	}

@@ -210,14 +210,14 @@ func (q *Queue) retract(tail snapshot) {
 func (q *Queue) withinQuota(tail snapshot, msgs []codec.Message) ([]codec.Message, error) {
 	total := tail.bytes
 	for i, m := range msgs {
-		if total += uint64(len(m.Data)); int64(total-q.headSeen.bytes) <= q.MaxBytes {
+		if total += uint64(m.Size()); int64(total-q.headSeen.bytes) <= q.MaxBytes {
 			continue
 		}
 		if q.headSeen = q.shared.head.snapshot(); int64(total-q.headSeen.bytes)-q.doomedBytes(tail) <= q.MaxBytes {
 			continue
 		}
 		if i == 0 {
-			return nil, errs.Because(errs.Quota, "%d more bytes would pass the mailbox's MaxBytes of %d", len(m.Data), q.MaxBytes)
+			return nil, errs.Because(errs.Quota, "%d more bytes would pass the mailbox's MaxBytes of %d", m.Size(), q.MaxBytes)
 		}
 		return msgs[:i], nil
 	}
@@ -265,11 +265,11 @@ func (q *Queue) stage(tail snapshot, msgs []codec.Message, call uint64) (next en
 		m := &msgs[n]
 		sys.PrefetchToWrite(p.Rest(), lookAhead)
 		q.fill(entryAt(&p), p.Position, uint32(tail.count())+uint32(n), m, call, flags, frame+uint32(n))
-		if err := q.appendBytes(&p, m.Data, flags); err != nil {
+		if err := q.appendBytes(&p, m, flags); err != nil {
 			q.spool.Retract(tail.position)
 			return 0, 0, err
 		}
-		bytes += uint64(len(m.Data))
+		bytes += uint64(m.Size())
 		flags &^= spilled
 	}
 	next = q.shared.tail.prepare(tail.endWord, uint64(n), p.Position, p.Segment.Index, bytes, tally)

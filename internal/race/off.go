@@ -10,3 +10,6 @@ func Release(uint64) {}
 
 // Acquire comes after a step that such a release allowed.
 func Acquire(uint64) {}
+
+// Enabled says whether the race detector is on.
+const Enabled = false

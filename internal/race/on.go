@@ -14,3 +14,6 @@ func Release(id uint64) { clocks[id%uint64(len(clocks))].Add(1) }
 
 // Acquire comes after a step that such a release allowed.
 func Acquire(id uint64) { clocks[id%uint64(len(clocks))].Load() }
+
+// Enabled says whether the race detector is on.
+const Enabled = true
