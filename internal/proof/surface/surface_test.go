@@ -26,7 +26,7 @@ const (
 	top    = "../../.."
 )
 
-var public = []string{"./link", "./mailbox", "./sync", "./sync/jobserver", "./sync/pipelock"}
+var public = []string{"./link", "./mailbox", "./mailbox/rpc", "./sync", "./sync/jobserver", "./sync/pipelock"}
 
 func goCommand(t *testing.T, args ...string) string {
 	cmd := exec.Command("go", args...)
@@ -105,7 +105,7 @@ func describe(object types.Object) []string {
 var layers = []string{
 	"internal/errs", "internal/race", "internal/fault", "internal/sys", "internal/codec", "internal/names",
 	"internal/handoff", "internal/tokens", "internal/peer", "internal/control", "internal/words", "internal/spool",
-	"internal/queue", "internal/direct", "link", "mailbox", "sync", "sync/pipelock", "sync/jobserver",
+	"internal/queue", "internal/direct", "link", "mailbox", "mailbox/rpc", "sync", "sync/pipelock", "sync/jobserver",
 }
 
 func TestImportsPointDown(t *testing.T) {
@@ -123,7 +123,8 @@ func TestImportsPointDown(t *testing.T) {
 			case ours:
 				assert.Contains(t, layers[:slices.Index(layers, name)], below, "imported by %s", name)
 			case imported == "syscall" || strings.HasPrefix(imported, "golang.org/x/sys/"):
-				assert.Equal(t, "internal/sys", name, "imports %s", imported)
+				// A pool's signals and process groups are in one file of mailbox/rpc.
+				assert.Contains(t, []string{"internal/sys", "mailbox/rpc"}, name, "imports %s", imported)
 			case strings.Contains(imported, "."):
 				assert.True(t, strings.HasPrefix(imported, "github.com/vmihailenco/msgpack/v5"), "%s imports %s", name, imported)
 			}

@@ -1,0 +1,69 @@
+package rpc
+
+import (
+	"cmp"
+	"context"
+	"fmt"
+
+	"github.com/pipepost/pipepost/internal/codec"
+	"github.com/pipepost/pipepost/mailbox"
+)
+
+// A Method is the name of a call that takes a Req and gives a Resp.
+type Method[Req, Resp any] string
+
+// Handle makes handle answer the method in s. The handler's context has the
+// caller's deadline, and ends when the caller gives up or dies. A panic is logged
+// with its stack, and reaches the caller as an error.
+//
+// Handle panics if the name is empty or has a handler already, or handle is nil.
+func (m Method[Req, Resp]) Handle(s *Service, handle func(context.Context, Req) (Resp, error)) {
+	if handle == nil {
+		panic(fmt.Sprintf("rpc: the handler of %q is nil", string(m)))
+	}
+	unsuitable := cmp.Or(codec.CheckType[Req](), codec.CheckType[Resp]())
+	s.add(string(m), handler{run: func(c *call) error {
+		if unsuitable != nil {
+			return unsuitable
+		}
+		req, err := decodeValue[Req](c.request)
+		if err != nil {
+			return err
+		}
+		resp, err := handle(c, req)
+		if err != nil {
+			return err
+		}
+		if err := encodeThen(resp, c.server.maxSize, c.reply); err != nil {
+			return fmt.Errorf("cannot send the result: %w", err)
+		}
+		return nil
+	}})
+}
+
+// Call runs the method on a server, at most once, and waits for its result.
+//
+// The handler's error is a [*mailbox.RemoteError], and matches the errors given to
+// [RegisterError]. Otherwise the error is [ErrNoMethod], [mailbox.ErrTooLarge],
+// [mailbox.ErrPeerDied] if the server ended while it had the call, ctx's error,
+// fs.ErrClosed if the target is closed, or a [*mailbox.DecodeError] if the result
+// does not fit Resp.
+func (m Method[Req, Resp]) Call(ctx context.Context, to Target, req Req) (resp Resp, err error) {
+	message, err := encodeRequest(request{method: string(m)}, req)
+	if err != nil {
+		return resp, callError(to, string(m), err)
+	}
+	return m.send(ctx, to, message)
+}
+
+// send makes the call with a request that is encoded, and releases that.
+func (m Method[Req, Resp]) send(ctx context.Context, to Target, message *buffer) (resp Resp, err error) {
+	defer message.release()
+	if err = checkTarget(to); err == nil {
+		err = to.use(ctx, func(ctx context.Context, e *endpoint) (err error) {
+			resp, err = mailbox.Call[Resp](ctx, e.inbox, message.bytes)
+			return cause(err)
+		})
+	}
+	return resp, callError(to, string(m), err)
+}
