@@ -1,6 +1,7 @@
 package main
 
 import (
+	"bytes"
 	"context"
 	"errors"
 	"fmt"
@@ -9,6 +10,7 @@ import (
 
 	"github.com/spf13/cobra"
 
+	"github.com/pipepost/pipepost/cmd/pipepost/internal/input"
 	"github.com/pipepost/pipepost/internal/codec"
 	"github.com/pipepost/pipepost/internal/control"
 	"github.com/pipepost/pipepost/mailbox"
@@ -23,7 +25,8 @@ func (a *app) send() *cobra.Command {
 		Use:   "send NAME [MESSAGE...]",
 		Short: "Send arguments, or lines of standard input",
 		Long: `Send one string for each MESSAGE, or else for each line of standard input, as soon
-as it is read. Input is UTF-8, or UTF-16 with a byte-order mark; lines end in LF or CRLF.`,
+as it is read. Input is UTF-8, or UTF-16 with a byte-order mark; lines end in LF or CRLF.
+With -0 the parts need not be Unicode, so any file name arrives unchanged.`,
 		Example: `  pipepost send jobs a.png b.png
   find . -name '*.png' -print0 | pipepost send jobs -0
   pipepost send jobs --json '{"file": "a.png", "width": 640}'
@@ -84,7 +87,12 @@ func (s *sender) sendArguments(f format, args []string) error {
 }
 
 func (s *sender) sendInput(f format) error {
+	lines, warned := f == format{}, false
 	err := f.readAll(s, s.maxSize(), func(m codec.Message) error {
+		if lines && !warned && bytes.IndexByte(m.Data, 0) >= 0 {
+			remark("a line holds NUL, and is sent as one message; to split the input at NUL, use -0")
+			warned = true
+		}
 		start := len(s.memory)
 		s.memory = appendMessage(s.memory, m)
 		s.batch = append(s.batch, s.memory[start:])
@@ -92,6 +100,9 @@ func (s *sender) sendInput(f format) error {
 	})
 	if s.flush() != nil {
 		return s.failed
+	}
+	if lines && (errors.Is(err, input.ErrUnmarked) || errors.Is(err, input.ErrNotUnicode)) {
+		return fmt.Errorf("%w; for file names that end in NUL, use -0", err)
 	}
 	return err
 }

@@ -6,6 +6,7 @@ import (
 	"encoding/json"
 	"errors"
 	"io"
+	"slices"
 	"strings"
 	"testing"
 	"testing/iotest"
@@ -93,7 +94,10 @@ func TestBadInputNamesItsPlace(t *testing.T) {
 		{lines, le("ab\n"), 0, "line 1: text looks like UTF-16"},
 		{lines, "\xff\xfe\x00\x00a\x00\x00\x00", 0, "UTF-32"},
 		{lines, "a\rb\r", 0, "CR alone"},
-		{records, "a\x00\xff", 1, "record 2: text is not valid Unicode"},
+		{records, le("\ufeffa\x00") + "\x00\xd8" + le("\x00"), 1, "record 2: text is not valid Unicode"},
+		{JSON, le("12\n"), 0, "line 1: text looks like UTF-16"},
+		{JSON, le("{}\n"), 0, "line 1: text looks like UTF-16"},
+		{JSON, `"C:\data"`, 0, `line 1: not valid JSON: \d is no escape`},
 		{JSON, "1\n[\n\"\xff\"\n]\n2\n", 1, "line 3: text is not valid Unicode"},
 		{JSON, "1\n\n\xff\n", 1, "line 3: text is not valid Unicode"},
 		{JSON, `"\ud800x"`, 0, "line 1: text is not valid Unicode"},
@@ -132,6 +136,32 @@ func TestAMessageMayBeAsLongAsTheLimit(t *testing.T) {
 	}
 }
 
+func TestRecordsMayBeAnyFileNames(t *testing.T) {
+	for _, names := range [][]string{
+		{"a", "caf\xe9", "-b\r\n c\r"},
+		{"\xff\xfe"}, {"\xff\xfea"}, {"\xfe\xffab", "c"}, {"\xff\xfeabc", "de"},
+		slices.Repeat([]string{"\xff\xfename"}, blockSize),
+	} {
+		got, err := collect(records, strings.NewReader(strings.Join(names, "\x00")+"\x00"), 100)
+		require.NoError(t, err)
+		assert.Equal(t, names, got)
+	}
+}
+
+func TestJSONIsRefusedNearTheLimit(t *testing.T) {
+	const limit = 2 << 20
+	for _, c := range []struct {
+		start, again string
+		packed       int
+	}{{`"`, "x", 1}, {`{"`, `\u0041`, 1}, {"[", "false, ", 1}, {"{", `"":[],`, 2}, {"1", "0", 1}} {
+		fits := len(c.again) * limit / c.packed
+		r := strings.NewReader(c.start + strings.Repeat(c.again, 2*limit/c.packed))
+		_, err := collect(JSON, r, limit)
+		assert.ErrorContains(t, err, "line 1: message too large", c.again)
+		assert.Less(t, int(r.Size())-r.Len(), fits+2*blockSize, c.again)
+	}
+}
+
 func TestAFailedReadSendsNoPartOfAMessage(t *testing.T) {
 	broken := errors.New("broken")
 	for _, read := range []reader{lines, JSON} {
@@ -143,15 +173,23 @@ func TestAFailedReadSendsNoPartOfAMessage(t *testing.T) {
 
 func FuzzJSONKeepsItsValue(f *testing.F) {
 	f.Add(`{"a":[1,-2,3.5,"\u00e9\n",{"b":null}],"":[0,0,0,0,0,0,0,0,0,0,0,0,0,0,0,0,true]}`)
+	for _, text := range []string{`[1,]`, `[,1]`, `[1 2]`, `{"a"}`, `{1:2}`, `[1}`, `01`, `1.`, `+1`, `nul`, "\"\t\"", `"\u12"`, `"\u+123"`, ` "\/\b\f" `} {
+		f.Add(text)
+	}
 	f.Fuzz(func(t *testing.T, text string) {
+		if text != "" && text[0] >= 0xef { // it may have a byte-order mark
+			return
+		}
 		var want, got any
-		_ = OneJSON(strings.NewReader(text), 1<<20, func(m codec.Message) error {
-			if json.Unmarshal([]byte(text), &want) == nil { // else it had a byte-order mark
-				p := render.Printer{Style: render.JSON, End: '\n'}
-				require.NoError(t, json.Unmarshal(p.Append(nil, m.Data), &got))
-				assert.Equal(t, want, got)
-			}
+		err := OneJSON(strings.NewReader(text), 1<<20, func(m codec.Message) error {
+			require.NoError(t, json.Unmarshal([]byte(text), &want))
+			p := render.Printer{Style: render.JSON, End: '\n'}
+			require.NoError(t, json.Unmarshal(p.Append(nil, m.Data), &got))
+			assert.Equal(t, want, got)
 			return nil
 		})
+		if err != nil && json.Valid([]byte(text)) {
+			assert.Regexp(t, "not valid Unicode|does not fit|levels deep", err.Error())
+		}
 	})
 }

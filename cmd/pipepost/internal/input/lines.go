@@ -20,11 +20,16 @@ func tooLarge(limit int) error {
 	return errs.Because(errs.TooLarge, "the mailbox takes up to %d bytes", limit)
 }
 
-// Lines emits a string for each line of r, or if end is NUL, for each record.
+// Lines emits a string for each line of r, or if end is NUL, for each record. Records
+// may be file names, so unless they were saved as UTF-16 they need not be Unicode.
 func Lines(r io.Reader, end byte, limit int, emit Emit) error {
-	in, err := decoded(r)
+	in, wasUTF16, err := decoded(r, end == 0)
 	if err != nil {
 		return err
+	}
+	check := checkLine
+	if end == 0 && !wasUTF16 {
+		check = func([]byte) error { return nil }
 	}
 	var long []byte
 	for number := 1; ; number++ {
@@ -51,7 +56,12 @@ func Lines(r io.Reader, end byte, limit int, emit Emit) error {
 				return atLine(number, errBareCR)
 			}
 		}
-		if err := checkLine(line, limit); err != nil && end == '\n' {
+		if len(line) > limit {
+			err = tooLarge(limit)
+		} else {
+			err = check(line)
+		}
+		if err != nil && end == '\n' {
 			return atLine(number, err)
 		} else if err != nil {
 			return fmt.Errorf("record %d: %w", number, err)
@@ -62,12 +72,9 @@ func Lines(r io.Reader, end byte, limit int, emit Emit) error {
 	}
 }
 
-func checkLine(line []byte, limit int) error {
-	switch {
-	case len(line) > limit:
-		return tooLarge(limit)
-	case unmarkedUTF16(line):
-		return errUnmarked
+func checkLine(line []byte) error {
+	if unmarkedUTF16(line) {
+		return ErrUnmarked
 	}
 	return CheckText(line)
 }

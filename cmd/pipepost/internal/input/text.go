@@ -12,59 +12,86 @@ import (
 	"unicode/utf8"
 )
 
-const blockSize = 64 << 10
+const (
+	blockSize     = 64 << 10
+	utf8Mark      = "\xef\xbb\xbf"
+	utf16MarkSize = 2
+)
+
+// The refusals that a list of file names can meet when it is read as lines.
+var (
+	ErrNotUnicode = errors.New("text is not valid Unicode; convert it to UTF-8, or use --raw to send it as bytes")
+	ErrUnmarked   = errors.New("text looks like UTF-16 with no byte-order mark; convert it to UTF-8, or use --raw to send it as bytes")
+)
 
 var (
-	errNotUnicode = errors.New("text is not valid Unicode; convert it to UTF-8, or use --raw to send it as bytes")
-	errUnmarked   = errors.New("text looks like UTF-16 with no byte-order mark; convert it to UTF-8, or use --raw to send it as bytes")
-	errBareCR     = errors.New(`lines end in CR alone; convert them with tr '\r' '\n', or use --raw to send the text as bytes`)
-	errUTF32      = errors.New("text is UTF-32; convert it to UTF-8, or use --raw to send it as bytes")
+	errBareCR = errors.New(`lines end in CR alone; convert them with tr '\r' '\n', or use --raw to send the text as bytes`)
+	errUTF32  = errors.New("text is UTF-32; convert it to UTF-8, or use --raw to send it as bytes")
 )
 
 func atLine(n int, err error) error { return fmt.Errorf("line %d: %w", n, err) }
 
 // decoded returns the text in r as UTF-8 with no byte-order mark. What is not
 // valid stays invalid, for the caller to find where it knows the line.
-func decoded(r io.Reader) (*bufio.Reader, error) {
-	in := bufio.NewReaderSize(r, blockSize)
-	var err error
+func decoded(r io.Reader, mayBeNames bool) (in *bufio.Reader, wasUTF16 bool, err error) {
+	in = bufio.NewReaderSize(&endingReader{r: r}, blockSize)
 	// It reads on only while the mark may follow, so a short first line is not held back.
 	marked := func(mark string) bool {
 		for n := 1; n <= len(mark); n++ {
-			if err != nil && in.Buffered() < n {
-				return false
-			}
-			head, peekErr := in.Peek(n)
-			if peekErr != nil {
-				err = peekErr
-			}
-			if string(head) != mark[:n] {
+			if head, _ := in.Peek(n); string(head) != mark[:n] {
 				return false
 			}
 		}
-		_, _ = in.Discard(len(mark))
 		return true
 	}
 	var order binary.ByteOrder
 	switch {
-	case marked("\xef\xbb\xbf"):
+	case marked(utf8Mark):
+		_, _ = in.Discard(len(utf8Mark))
 	case marked("\xff\xfe\x00\x00"), marked("\x00\x00\xfe\xff"):
-		return nil, atLine(1, errUTF32)
+		return nil, false, atLine(1, errUTF32)
 	case marked("\xff\xfe"):
 		order = binary.LittleEndian
 	case marked("\xfe\xff"):
 		order = binary.BigEndian
 	}
-	if errors.Is(err, io.EOF) { // a terminal says so only once
-		rest, _ := in.Peek(in.Buffered())
-		in = bufio.NewReader(bytes.NewReader(rest))
-	} else if err != nil {
-		return nil, err
+	if order == nil || mayBeNames && looksLikeNames(in) {
+		return in, false, nil
 	}
-	if order != nil {
-		in = bufio.NewReaderSize(&utf16Reader{in: in, order: order}, blockSize)
+	_, _ = in.Discard(utf16MarkSize)
+	return bufio.NewReaderSize(&utf16Reader{in: in, order: order}, blockSize), true, nil
+}
+
+// An endingReader repeats its first error. A terminal reports the end only once.
+type endingReader struct {
+	r   io.Reader
+	err error
+}
+
+func (e *endingReader) Read(p []byte) (n int, _ error) {
+	if e.err == nil {
+		n, e.err = e.r.Read(p)
 	}
-	return in, nil
+	return n, e.err
+}
+
+// looksLikeNames tells records in UTF-16 from file names, of which the first happens
+// to begin like a byte-order mark. Each name ends with one NUL, and no name is empty.
+// UTF-16 ends a record with two, or if it is a single one, may not end it at all.
+func looksLikeNames(in *bufio.Reader) bool {
+	for {
+		head, _ := in.Peek(in.Buffered())
+		if bytes.Contains(head, []byte{0, 0}) {
+			return false
+		}
+		if len(head) == blockSize {
+			return !unmarkedUTF16(head[utf16MarkSize:]) && bytes.IndexByte(head, 0) >= 0
+		}
+		if head, err := in.Peek(len(head) + 1); err != nil {
+			text := head[utf16MarkSize:]
+			return len(text)%2 == 1 || bytes.HasSuffix(text, []byte{0}) && (len(text) == 2 || !unmarkedUTF16(text))
+		}
+	}
 }
 
 // A utf16Reader gives UTF-8. The decoder of x/text would turn a broken surrogate
@@ -112,7 +139,7 @@ func (u *utf16Reader) convert(in []byte) (used int) {
 // CheckText says why text cannot be sent as a string.
 func CheckText(text []byte) error {
 	if !utf8.Valid(text) {
-		return errNotUnicode
+		return ErrNotUnicode
 	}
 	return nil
 }
