@@ -51,6 +51,6 @@ and can be used again. If one of them dies or gives up, the others fail.`,
 		}),
 	}
 	t.addTo(cmd, "the others")
-	addPerm(cmd, &perm)
+	a.addPermIfNew(cmd, &perm)
 	return cmd
 }

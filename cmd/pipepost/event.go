@@ -51,6 +51,6 @@ func (a *app) eventAction(verb, short string, do func(e *sync.Event, name string
 			return do(e, args[0])
 		}),
 	}
-	addPerm(cmd, &perm)
+	a.addPermIfNew(cmd, &perm)
 	return cmd
 }

@@ -1,17 +1,11 @@
 package main
 
 import (
-	"errors"
 	"io/fs"
-	"math"
-	"strconv"
-	"strings"
-	"time"
 
 	"github.com/spf13/cobra"
 
-	"github.com/pipepost/pipepost/internal/names"
-	"github.com/pipepost/pipepost/mailbox"
+	"github.com/pipepost/pipepost/internal/inspect"
 )
 
 // A parsed is a flag with a syntax of its own.
@@ -42,58 +36,20 @@ func addFlag[T any](cmd *cobra.Command, into *T, parse func(string) (T, error), 
 	_ = cmd.RegisterFlagCompletionFunc(name, cobra.NoFileCompletions)
 }
 
-func parsePositive(text string) (int, error) {
-	n, err := strconv.Atoi(text)
-	if err != nil || n < 1 {
-		return 0, errors.New("want a whole number from 1 up")
-	}
-	return n, nil
+func addPerm(cmd *cobra.Command, perm *fs.FileMode) {
+	addFlag(cmd, perm, parsePerm, "perm", "", "600", "who may use a new object, as a `mode` such as 660 or g+rw")
 }
 
-func parseCapacity(text string) (int, error) {
-	if text == "unbounded" {
-		return mailbox.Unbounded, nil
-	}
-	n, err := strconv.Atoi(text)
-	if err != nil || n < 0 {
-		return 0, errors.New(`want a whole number from 0 up, or "unbounded"`)
-	}
-	return n, nil
-}
-
-func parseSize(text string) (int64, error) {
-	digits := strings.TrimRight(strings.ToUpper(text), "KMGTIB")
-	unit := strings.ToUpper(text)[len(digits):]
-	n, err := strconv.ParseInt(digits, 10, 64)
-	for i, prefix := range []string{"", "K", "M", "G", "T"} {
-		known := unit == prefix || unit == prefix+"B" || i > 0 && unit == prefix+"IB"
-		if known && err == nil && n > 0 && n <= math.MaxInt64>>(10*i) {
-			return n << (10 * i), nil
+// addPermIfNew is addPerm for a command that also uses an object that exists,
+// whatever its mode. The command says so if that is not the mode asked for.
+func (a *app) addPermIfNew(cmd *cobra.Command, perm *fs.FileMode) {
+	addPerm(cmd, perm)
+	cmd.PreRun = func(_ *cobra.Command, args []string) {
+		if !cmd.Flags().Changed("perm") {
+			return
+		}
+		if o, _ := a.look(args[0]); o.Perm != "" && o.State != inspect.Dead && o.Settings.Perm != *perm&0o666 {
+			remark(`%q keeps its mode %s, since --perm is only for a new object; to change it, run "%s" first`, args[0], o.Perm, a.advice("rm", args[0]))
 		}
 	}
-	return 0, errors.New("want a number of bytes from 1 up, such as 4096, 64K, 16M or 1G")
-}
-
-func parsePerm(text string) (fs.FileMode, error) {
-	n, err := strconv.ParseUint(text, 8, 32)
-	if err != nil {
-		return 0, errors.New("want an octal mode, such as 660")
-	}
-	return fs.FileMode(n), names.CheckPerm(fs.FileMode(n))
-}
-
-func addPerm(cmd *cobra.Command, perm *fs.FileMode) {
-	addFlag(cmd, perm, parsePerm, "perm", "", "600", "who may use a new object, as an octal `mode`")
-}
-
-// parseDuration also takes a bare number of seconds, as sleep and flock do.
-func parseDuration(text string) (time.Duration, error) {
-	if _, err := strconv.ParseFloat(text, 64); err == nil {
-		text += "s"
-	}
-	d, err := time.ParseDuration(text)
-	if err != nil || d < 0 {
-		return 0, errors.New("want a time from 0 up, such as 5, 1.5s, 200ms or 2m")
-	}
-	return d, nil
 }

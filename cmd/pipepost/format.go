@@ -4,6 +4,7 @@ import (
 	"io"
 	"os"
 	"strings"
+	"sync"
 
 	"github.com/spf13/cobra"
 	"golang.org/x/term"
@@ -36,8 +37,12 @@ func (f format) end() byte {
 
 func isTerminal(f *os.File) bool { return term.IsTerminal(int(f.Fd())) }
 
+var remarkOnBase64 = sync.OnceFunc(func() {
+	remark("a message of bytes is printed as base64; use --raw to get bytes as they are")
+})
+
 func (f format) printer(terminal bool) *render.Printer {
-	p := &render.Printer{End: f.end(), Terminal: terminal}
+	p := &render.Printer{End: f.end(), Terminal: terminal, OnBase64: remarkOnBase64}
 	if f.raw {
 		p.Style = render.Raw
 	} else if f.json {

@@ -39,7 +39,7 @@ slot of its own, so K at once can run N+K-1 jobs.`,
 			return endAs(status)
 		}),
 	}
-	addFlag(cmd, &jobs, parsePositive, "jobs", "j", "", "the `number` of jobs that may run at once")
+	addFlag(cmd, &jobs, parseJobs, "jobs", "j", "", "the `number` of jobs that may run at once, or 0 for one for each CPU")
 	_ = cmd.MarkFlagRequired("jobs")
 	return cmd
 }

@@ -59,7 +59,7 @@ If lock itself is killed, the lock lasts until CMD and its descendants have ende
 	}
 	cmd.Flags().BoolVarP(&shared, "shared", "s", false, "share the lock with others who use --shared")
 	t.addTo(cmd, "the lock")
-	addPerm(cmd, &perm)
+	a.addPermIfNew(cmd, &perm)
 	return cmd
 }
 

@@ -45,10 +45,10 @@ permit lasts until CMD and its descendants have ended.`,
 			}, t, perm)
 		}),
 	}
-	addFlag(cmd, &jobs, parsePositive, "jobs", "j", "", "the `number` of commands that may run at once")
+	addFlag(cmd, &jobs, parseJobs, "jobs", "j", "", "the `number` of commands that may run at once, or 0 for one for each CPU")
 	_ = cmd.MarkFlagRequired("jobs")
 	t.addTo(cmd, "a permit")
-	addPerm(cmd, &perm)
+	a.addPermIfNew(cmd, &perm)
 	return cmd
 }
 

@@ -57,10 +57,10 @@ If NAME does not exist, serve makes a mailbox that ends with it. On one from
 			return s.run(ctx)
 		}),
 	}
-	addFlag(cmd, &s.jobs, parsePositive, "jobs", "j", "1", "the `number` of calls to answer at once")
+	addFlag(cmd, &s.jobs, parseJobs, "jobs", "j", "1", "the `number` of calls to answer at once, or 0 for one for each CPU")
 	s.format.addTo(cmd, "add no newline to the request, and reply with bytes", "give CMD the request as JSON, and reply with the JSON value that it prints")
 	s.timeout.addTo(cmd, "a call while idle")
-	addPerm(cmd, &perm)
+	a.addPermIfNew(cmd, &perm)
 	return cmd
 }
 

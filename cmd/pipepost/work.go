@@ -61,7 +61,7 @@ $PIPEPOST_ATTEMPT is 1 the first time.`,
 			return err
 		}),
 	}
-	addFlag(cmd, &w.jobs, parsePositive, "jobs", "j", "1", "the `number` of commands to run at once")
+	addFlag(cmd, &w.jobs, parseJobs, "jobs", "j", "1", "the `number` of commands to run at once, or 0 for one for each CPU")
 	addFlag(cmd, &w.maxAttempts, parsePositive, "max-attempts", "", "3", "give up on a message after this `number` of attempts")
 	cmd.Flags().StringVar(&w.deadName, "dead-letter", "", "the `mailbox` for such messages, made if need be (default NAME.dead)")
 	_ = cmd.RegisterFlagCompletionFunc("dead-letter", a.objectNames(control.Mailbox))

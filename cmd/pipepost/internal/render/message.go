@@ -33,6 +33,8 @@ type Printer struct {
 	Style    Style
 	End      byte
 	Terminal bool
+	// OnBase64, if set, is called when the Plain style writes a message as base64.
+	OnBase64 func()
 
 	message []byte
 	reader  bytes.Reader
@@ -56,6 +58,8 @@ func (p *Printer) Append(out, message []byte) []byte {
 		return p.text(out, message, "")
 	case p.Style == Plain && isString:
 		return append(p.text(out, p.blob(), "\t"), p.End)
+	case p.Style == Plain && IsBytes(message) && p.OnBase64 != nil:
+		p.OnBase64()
 	}
 	return append(p.value(out), p.End)
 }
