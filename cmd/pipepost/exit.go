@@ -34,7 +34,7 @@ const (
 )
 
 const exitCodeHelp = `Exit codes: 0 success, 1 failure, 2 bad usage, 3 work gave up on a message,
-4 deadlock found, 5 recv -n got no message, 124 timeout, 125 lock, sem or jobserver
+4 deadlock found, 5 -n N found no message, 124 timeout, 125 lock, sem or jobserver
 itself failed, 126 command cannot run, 127 command not found, 128+N signal N.
 Otherwise lock, sem and jobserver exit as their command did.`
 

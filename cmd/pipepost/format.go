@@ -2,12 +2,10 @@ package main
 
 import (
 	"io"
-	"os"
 	"strings"
 	"sync"
 
 	"github.com/spf13/cobra"
-	"golang.org/x/term"
 
 	"github.com/pipepost/pipepost/cmd/pipepost/internal/input"
 	"github.com/pipepost/pipepost/cmd/pipepost/internal/render"
@@ -35,8 +33,6 @@ func (f format) end() byte {
 	return '\n'
 }
 
-func isTerminal(f *os.File) bool { return term.IsTerminal(int(f.Fd())) }
-
 var remarkOnBase64 = sync.OnceFunc(func() {
 	remark("a message of bytes is printed as base64; use --raw to get bytes as they are")
 })
@@ -56,6 +52,14 @@ func (f format) printer(terminal bool) *render.Printer {
 func (f format) commandInput(m message) []byte {
 	f.raw = f.raw || !f.json && render.IsBytes(m)
 	return f.printer(false).Append(nil, m)
+}
+
+// commandArgument is commandInput with nothing added at the end.
+func (f format) commandArgument(m message) string {
+	if f.json || !f.raw && !render.IsString(m) && !render.IsBytes(m) {
+		return string(asJSON(m))
+	}
+	return string(format{raw: true}.commandInput(m))
 }
 
 // readAll reads a stream of messages.

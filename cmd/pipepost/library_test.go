@@ -59,6 +59,23 @@ func TestRecvFromAProgram(t *testing.T) {
 	assert.Regexp(t, "cannot decode.*began 9201", remarks)
 }
 
+func TestMoveKeepsMessagesAsTheyAre(t *testing.T) {
+	s := newShell(t)
+	from, to := create[message](s, "from", mailbox.Persistent()), create[message](s, "to")
+	// Bytes, a string that is not UTF-8, a long form of 1, a timestamp, an extension, and no value at all.
+	messages := []message{{0xc4, 1, '\n'}, {0xa1, 0xff}, {0xcd, 0, 1}, {0xd6, 0xff, 0, 0, 0, 1}, {0xd4, 7, 0}, {0x92, 1}}
+	_, err := from.SendBatch(proctest.Context(t), messages)
+	require.NoError(t, err)
+	s.ok("move", "from", "to", "--no-wait")
+	for _, want := range messages {
+		got, err := to.TryReceive()
+		if bad, ok := errors.AsType[*mailbox.DecodeError](err); ok {
+			got = bad.Raw
+		}
+		assert.Equal(t, want, got)
+	}
+}
+
 func TestCallsBothWays(t *testing.T) {
 	s := newShell(t)
 	ctx := proctest.Context(t)

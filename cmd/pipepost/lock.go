@@ -18,7 +18,7 @@ const abandonedVariable = "PIPEPOST_ABANDONED"
 
 func (a *app) lock() *cobra.Command {
 	var (
-		t      timeout
+		c      conflict
 		perm   fs.FileMode
 		shared bool
 	)
@@ -27,10 +27,12 @@ func (a *app) lock() *cobra.Command {
 		Short: "Run a command under a lock",
 		Long: `Run CMD under the named lock, which is made if need be. Waiters go in arrival order.
 If the last holder died, lock says so and sets $PIPEPOST_ABANDONED to 1 for CMD.
-If lock itself is killed, the lock lasts until CMD and its descendants have ended.`,
+
+If lock is told to stop or is killed, the lock lasts until CMD and its descendants have
+ended. After a second signal, lock waits only for CMD itself.`,
 		Example: `  pipepost lock backup -- rsync -a src/ dst/
   pipepost lock backup --shared -- du -s dst
-  pipepost lock backup --timeout 0 -- rsync -a src/ dst/`,
+  pipepost lock backup -n -E 0 -- rsync -a src/ dst/`,
 		Annotations:       wrapper,
 		Args:              thenCommand(nameAnd(0)),
 		ValidArgsFunction: a.firstName(control.Mutex, control.RWMutex),
@@ -54,11 +56,11 @@ If lock itself is killed, the lock lasts until CMD and its descendants have ende
 					w.Env = append(os.Environ(), abandonedVariable+"=1")
 				}
 			}
-			return a.runHolding(w, h, t, perm)
+			return a.runHolding(w, h, c, perm)
 		}),
 	}
 	cmd.Flags().BoolVarP(&shared, "shared", "s", false, "share the lock with others who use --shared")
-	t.addTo(cmd, "the lock")
+	c.addTo(cmd, "the lock")
 	a.addPermIfNew(cmd, &perm)
 	return cmd
 }

@@ -2,9 +2,16 @@
 // use them are doing. Run "pipepost help" for its commands.
 package main
 
-import "os"
+import (
+	"os"
+
+	"github.com/pipepost/pipepost/cmd/pipepost/internal/child"
+)
 
 // version is set by -ldflags "-X main.version=...".
 var version string
 
-func main() { os.Exit(run(os.Args[1:])) }
+func main() {
+	child.GuardIfGuardian()
+	os.Exit(run(os.Args[1:]))
+}

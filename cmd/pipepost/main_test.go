@@ -141,6 +141,14 @@ func (s shell) ok(args ...string) string {
 	return out
 }
 
+// queue makes a sealed mailbox of the messages.
+func (s shell) queue(name string, messages ...string) {
+	s.Helper()
+	s.ok("create", name)
+	s.ok(append([]string{"send", name, "--"}, messages...)...)
+	s.ok("seal", name)
+}
+
 // ended waits for cmd, and returns its exit code, or -1 after a signal.
 func (s shell) ended(cmd *exec.Cmd) int {
 	timer := time.AfterFunc(proctest.Patience, func() { _ = cmd.Process.Kill() })

@@ -4,6 +4,7 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"io"
 	"io/fs"
 	"os"
 	"regexp"
@@ -88,13 +89,23 @@ func (a *app) openToReceive(ctx context.Context, name string, o opening) (*box, 
 
 func (b *box) maxSize() int { return int(b.settings.MaxSize) }
 
-// accept takes the next message on loan.
-func (b *box) accept(ctx context.Context, t timeout) (d *delivery, err error) {
+// accept takes the next message on loan. With noWait, an empty mailbox gives io.EOF.
+func (b *box) accept(ctx context.Context, t timeout, noWait bool) (d *delivery, err error) {
+	if noWait {
+		t.limit = 0
+	}
 	err = t.wait(ctx, fmt.Sprintf("a message from %q", b.name), func(ctx context.Context) error {
 		d, err = b.Accept(ctx)
 		return err
 	})
+	if noWait && errors.Is(err, errTimeout) {
+		err = io.EOF
+	}
 	return d, err
+}
+
+func (b *box) send(ctx context.Context, t timeout, m message) error {
+	return t.wait(ctx, fmt.Sprintf("room in %q", b.name), func(ctx context.Context) error { return b.Send(ctx, m) })
 }
 
 // unreadable describes an error that used up one message and leaves the rest.

@@ -5,6 +5,7 @@ import (
 	"errors"
 	"io"
 	"sync"
+	"time"
 )
 
 // A pool handles the messages of a mailbox, some at a time, for work and serve.
@@ -12,24 +13,33 @@ type pool struct {
 	*box
 	jobs    int
 	timeout timeout
+	noWait  bool
 	handle  func(context.Context, *delivery) error
 	remark  func(format string, args ...any)
 
+	accepting context.Context
+	stop      context.CancelFunc
+	tasks     sync.WaitGroup // the handlers, and what they have put off
+	putOff    chan struct{}  // has an element for each of the latter
+
 	mu      sync.Mutex
-	running int
+	pending int // how many tasks there are
 	onIdle  context.CancelFunc
 	failed  error
 }
 
+// mostPutOff keeps a pool well below a mailbox's limit on open loans.
+const mostPutOff = 10_000
+
 // run ends once its handlers have. After an error it starts no more, and lets
 // those that run finish; only the end of ctx interrupts them.
 func (p *pool) run(ctx context.Context) (result error) {
-	accepting, stop := context.WithCancel(ctx)
-	defer stop()
-	var handlers sync.WaitGroup
+	p.accepting, p.stop = context.WithCancel(ctx)
+	defer p.stop()
+	p.putOff = make(chan struct{}, mostPutOff)
 	for places := make(chan struct{}, p.jobs); ; {
 		places <- struct{}{}
-		d, err := p.next(accepting)
+		d, err := p.next()
 		if text, ok := unreadable(err); ok {
 			p.remark("%s", text)
 			result = exitFailure
@@ -37,7 +47,8 @@ func (p *pool) run(ctx context.Context) (result error) {
 			continue
 		}
 		if err != nil {
-			handlers.Wait()
+			p.stop()
+			p.tasks.Wait()
 			if p.failed != nil {
 				return p.failed
 			} else if errors.Is(err, io.EOF) {
@@ -45,41 +56,56 @@ func (p *pool) run(ctx context.Context) (result error) {
 			}
 			return err
 		}
-		p.count(+1, nil)
-		handlers.Go(func() {
-			err := p.handle(ctx, d)
-			if err != nil {
-				stop()
-			}
-			p.count(-1, err)
-			<-places
-		})
+		p.spawn(places, func() error { return p.handle(ctx, d) })
 	}
+}
+
+// spawn runs a task that has a place among places, and then frees that place.
+func (p *pool) spawn(places chan struct{}, task func() error) {
+	p.count(+1, nil)
+	p.tasks.Go(func() {
+		p.count(-1, task())
+		<-places
+	})
+}
+
+// later lets a handler put a task off without keeping other handlers from running.
+// If the pool stops first, the task runs then.
+func (p *pool) later(delay time.Duration, task func() error) {
+	p.putOff <- struct{}{}
+	p.spawn(p.putOff, func() error {
+		select {
+		case <-time.After(delay):
+		case <-p.accepting.Done():
+		}
+		return task()
+	})
 }
 
 func (p *pool) count(change int, err error) {
 	p.mu.Lock()
 	defer p.mu.Unlock()
-	if p.failed == nil {
+	if p.failed == nil && err != nil {
 		p.failed = err
+		p.stop()
 	}
-	if p.running += change; p.running == 0 && p.onIdle != nil {
+	if p.pending += change; p.pending == 0 && p.onIdle != nil {
 		p.onIdle()
 	}
 }
 
-// next lets the timeout run only while no handler does.
-func (p *pool) next(ctx context.Context) (*delivery, error) {
-	whileBusy, cancel := context.WithCancel(ctx)
+// next lets the timeout run, or noWait end the pool, only while it has no task.
+func (p *pool) next() (*delivery, error) {
+	whileBusy, cancel := context.WithCancel(p.accepting)
 	defer cancel()
 	p.mu.Lock()
-	busy := p.running > 0
+	busy := p.pending > 0
 	p.onIdle = cancel
 	p.mu.Unlock()
-	if busy {
+	if busy && whileBusy.Err() == nil {
 		if d, err := p.Accept(whileBusy); !errors.Is(err, context.Canceled) {
 			return d, err
 		}
 	}
-	return p.accept(ctx, p.timeout)
+	return p.accept(p.accepting, p.timeout, p.noWait)
 }

@@ -1,9 +1,13 @@
 package main
 
 import (
+	"cmp"
+	"context"
 	"fmt"
 	"os"
+	"strings"
 	"sync"
+	"sync/atomic"
 	"time"
 
 	"golang.org/x/term"
@@ -17,22 +21,22 @@ const (
 	eraseLine        = "\r\x1b[K"
 )
 
-type tally struct{ done, running, retried, dead int }
-
 // A progress lets one of work's writers at a time write, and on a terminal keeps a
 // line of counts below what they wrote.
 type progress struct {
-	box   *box
-	start time.Time
+	box     *box
+	start   time.Time
+	hurried context.Context // once it ends, blocked writes are given up
+
+	done, running, retried, dead atomic.Int64
 
 	mu    sync.Mutex
-	tally tally
 	live  bool
 	shown string
 }
 
-func newProgress(b *box, quiet bool) *progress {
-	p := &progress{box: b, start: time.Now(), live: !quiet && isTerminal(os.Stderr) && os.Getenv("TERM") != "dumb"}
+func newProgress(hurried context.Context, b *box, quiet bool) *progress {
+	p := &progress{box: b, start: time.Now(), hurried: hurried, live: !quiet && isTerminal(os.Stderr) && os.Getenv("TERM") != "dumb"}
 	if p.live {
 		go func() {
 			for range time.Tick(progressInterval) {
@@ -45,20 +49,13 @@ func newProgress(b *box, quiet bool) *progress {
 	return p
 }
 
-func (p *progress) update(change func(*tally)) {
-	p.mu.Lock()
-	defer p.mu.Unlock()
-	change(&p.tally)
-}
-
 func (p *progress) draw() {
 	if !p.live || !child.InForeground(os.Stderr) { // or it would draw over the prompt
 		return
 	}
 	stats, _ := p.box.Stats() // the worker will meet the error
-	t := p.tally
 	line := fmt.Sprintf("%s: %d done, %d running, %d queued, %d retried, %d dead, %v",
-		render.Escape(p.box.name, ""), t.done, t.running, stats.Len, t.retried, t.dead, time.Since(p.start).Truncate(time.Second))
+		render.Escape(p.box.name, ""), p.done.Load(), p.running.Load(), stats.Len, p.retried.Load(), p.dead.Load(), time.Since(p.start).Truncate(time.Second))
 	if columns, _, err := term.GetSize(int(os.Stderr.Fd())); err == nil && columns > 1 {
 		line = render.Fit(line, columns-1)
 	}
@@ -69,45 +66,70 @@ func (p *progress) draw() {
 }
 
 // above runs write with the line of counts out of the way.
-func (p *progress) above(write func()) {
-	p.mu.Lock()
-	defer p.mu.Unlock()
-	if p.shown != "" && child.InForeground(os.Stderr) {
-		fmt.Fprint(os.Stderr, eraseLine)
-	}
-	p.shown = ""
-	write()
-	if isTerminal(os.Stdout) { // else a later stage of the pipeline may be about to write here
-		p.draw()
-	}
+func (p *progress) above(write func() error) error {
+	return unlessStuck(p.hurried, func() error {
+		p.mu.Lock()
+		defer p.mu.Unlock()
+		if p.shown != "" && child.InForeground(os.Stderr) {
+			fmt.Fprint(os.Stderr, eraseLine)
+		}
+		p.shown = ""
+		err := write()
+		if p.live && isTerminal(os.Stdout) { // else a later stage of the pipeline may be about to write here
+			p.draw()
+		}
+		return err
+	})
 }
 
-func (p *progress) remark(format string, args ...any) { p.above(func() { remark(format, args...) }) }
+func (p *progress) remark(format string, args ...any) {
+	_ = p.above(func() error {
+		remark(format, args...)
+		return nil
+	})
+}
 
-func (p *progress) show(stdout, stderr *child.Output) (err error) {
+// show writes a job's output. If tagged is not nil, each line begins with that message.
+func (p *progress) show(stdout, stderr *child.Output, tagged message) error {
+	if stdout.Empty() && stderr.Empty() {
+		return nil
+	}
 	show := func(o *child.Output, to *os.File) error {
+		if tagged != nil {
+			lines := render.NewPrefixer(to, tag(tagged, isTerminal(to)))
+			return cmp.Or(o.Show(lines), lines.Close())
+		}
 		err := o.Show(to)
 		if p.live && o.OpenLine && isTerminal(to) { // or the counts would erase that line
 			fmt.Fprintln(os.Stderr)
 		}
 		return err
 	}
-	if !stdout.Empty() || !stderr.Empty() {
-		p.above(func() {
-			err = show(stdout, os.Stdout)
-			_ = show(stderr, os.Stderr) // it carries no data
-		})
-	}
-	return err
+	return p.above(func() error {
+		err := show(stdout, os.Stdout)
+		_ = show(stderr, os.Stderr) // it carries no data
+		return err
+	})
 }
 
-// finish leaves the last counts on the terminal, and returns them.
-func (p *progress) finish() tally {
-	p.mu.Lock()
-	defer p.mu.Unlock()
-	if p.draw(); p.shown != "" {
-		fmt.Fprintln(os.Stderr)
+// tag returns a message as the first field of a line.
+func tag(m message, terminal bool) string {
+	text := format{}.commandArgument(m)
+	if terminal {
+		return render.Escape(text, "") + "\t"
 	}
-	p.live = false
-	return p.tally
+	return strings.NewReplacer("\n", `\n`, "\r", `\r`, "\t", `\t`).Replace(text) + "\t"
+}
+
+// finish leaves the last counts on the terminal.
+func (p *progress) finish() {
+	_ = unlessStuck(p.hurried, func() error {
+		p.mu.Lock()
+		defer p.mu.Unlock()
+		if p.draw(); p.shown != "" {
+			fmt.Fprintln(os.Stderr)
+		}
+		p.live = false
+		return nil
+	})
 }

@@ -16,13 +16,13 @@ import (
 var recipe = regexp.MustCompile("(?m)^```sh\n((?:[^`#].*\n)+)((?:# .*\n)+)```$")
 
 func TestRecipesInTheDocs(t *testing.T) {
-	for page, want := range map[string]int{"../../docs/recipes.md": 7, "../../README.md": 1} {
+	for page, want := range map[string]int{"../../docs/recipes.md": 8, "../../README.md": 1} {
 		recipes := recipe.FindAllStringSubmatch(string(proctest.Must(os.ReadFile(page))), -1)
 		require.Len(t, recipes, want, page)
 		for _, r := range recipes {
 			var remarks strings.Builder
 			cmd := exec.CommandContext(proctest.Context(t), "sh", "-e", "-c", r[1]+"wait")
-			cmd.Dir, cmd.Env, cmd.Stderr = t.TempDir(), append(os.Environ(), "PIPEPOST_DIR="+t.TempDir(), "PATH="+searchPath()), &remarks
+			cmd.Dir, cmd.Env, cmd.Stderr = t.TempDir(), append(os.Environ(), "PIPEPOST_DIR="+t.TempDir(), "PATH="+searchPath(), "LC_ALL=C"), &remarks
 			out, err := cmd.Output()
 			require.NoError(t, err, "%s%s", r[1], &remarks)
 			require.Equal(t, strings.ReplaceAll(r[2], "# ", ""), string(out), r[1])

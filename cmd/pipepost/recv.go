@@ -4,12 +4,8 @@ import (
 	"cmp"
 	"context"
 	"errors"
-	"io"
-	"math"
 	"os"
-	"os/signal"
-	"syscall"
-	"time"
+	"sync/atomic"
 
 	"github.com/spf13/cobra"
 
@@ -43,44 +39,29 @@ been written out. With -n, the exit code is 5 if there was no message at all.`,
 			}
 			defer r.Close()
 			keepOnBrokenPipe()
-			context.AfterFunc(ctx, func() {
-				time.Sleep(writeGrace)
-				os.Exit(conclude(nil, context.Cause(ctx)))
-			})
 			r.timeout, r.printer = o.timeout, f.printer(isTerminal(os.Stdout))
-			return r.run(ctx)
+			return r.repeat(func(most int) (int, error) { return r.print(ctx, most) })
 		}),
 	}
-	addFlag(cmd, &r.wanted, parsePositive, "count", "n", "", "stop after this `number` of messages")
-	cmd.Flags().BoolVar(&r.noWait, "no-wait", false, "stop when the mailbox is empty")
+	r.addTo(cmd)
 	f.addTo(cmd, "write strings and bytes as they are, with nothing after them", "print strings as JSON too")
 	f.addNull(cmd, "end each message with NUL, not a newline")
 	o.addTo(cmd, "a message")
 	return cmd
 }
 
-// keepOnBrokenPipe turns a write that nobody reads into an error, so that what was
-// written before it can still be acknowledged.
-func keepOnBrokenPipe() { signal.Notify(make(chan os.Signal, 1), syscall.SIGPIPE) }
-
 const (
 	// A batch is also the most that a killed recv leaves to be printed twice.
 	batchBytes    = 64 << 10
 	batchMessages = 4096
-	// writeGrace is how long a signal waits for a write that is blocked.
-	writeGrace = time.Second
 )
 
 type receiver struct {
-	*box
-	timeout timeout
+	taker
 	printer *render.Printer
-	wanted  int // or 0 for all
-	noWait  bool
 
-	text    []byte
-	loans   []loan
-	printed int
+	text  []byte
+	loans []loan
 }
 
 // A loan is a message whose text ends at the given place in the batch.
@@ -89,30 +70,16 @@ type loan struct {
 	end int
 }
 
-func (r *receiver) run(ctx context.Context) (result error) {
-	for left := cmp.Or(r.wanted, math.MaxInt); r.printed < left; {
-		err := r.gather(ctx, min(left-r.printed, batchMessages))
-		if err := r.write(); err != nil {
-			return err
-		}
-		if text, ok := unreadable(err); ok {
-			remark("%s", text)
-			result = exitFailure
-		} else if errors.Is(err, io.EOF) {
-			break
-		} else if err != nil {
-			return err
-		}
-	}
-	if r.wanted > 0 && r.printed == 0 && result == nil {
-		return exitNoMessage
-	}
-	return result
+// print takes a batch of up to most messages, and returns how many it printed.
+func (r *receiver) print(ctx context.Context, most int) (int, error) {
+	gatherErr := r.gather(ctx, min(most, batchMessages))
+	printed, err := r.write(ctx)
+	return printed, cmp.Or(err, gatherErr)
 }
 
 // gather waits for one message, and adds those that are ready behind it.
 func (r *receiver) gather(ctx context.Context, most int) error {
-	d, err := r.first(ctx)
+	d, err := r.accept(ctx, r.timeout, r.noWait)
 	for err == nil {
 		r.text = r.printer.Append(r.text, d.Value)
 		if r.loans = append(r.loans, loan{d, len(r.text)}); len(r.loans) == most || len(r.text) >= batchBytes {
@@ -125,29 +92,22 @@ func (r *receiver) gather(ctx context.Context, most int) error {
 	return err
 }
 
-func (r *receiver) first(ctx context.Context) (*delivery, error) {
-	if !r.noWait {
-		return r.accept(ctx, r.timeout)
-	}
-	d, err := r.accept(ctx, timeout{0})
-	if errors.Is(err, errTimeout) {
-		err = io.EOF
-	}
-	return d, err
-}
-
 // write acknowledges the messages that went out whole. Close returns the others.
-func (r *receiver) write() (err error) {
-	var n int
-	if len(r.text) > 0 {
-		n, err = os.Stdout.Write(r.text)
+func (r *receiver) write(ctx context.Context) (printed int, err error) {
+	var written atomic.Int64
+	if text := r.text; len(text) > 0 {
+		err = unlessStuck(ctx, func() error {
+			n, err := os.Stdout.Write(text)
+			written.Store(int64(n))
+			return err
+		})
 	}
 	for _, l := range r.loans {
-		if l.end <= n {
+		if int64(l.end) <= written.Load() {
 			err = cmp.Or(err, l.Ack())
-			r.printed++
+			printed++
 		}
 	}
 	r.text, r.loans = r.text[:0], r.loans[:0]
-	return err
+	return printed, err
 }

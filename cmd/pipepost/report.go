@@ -58,14 +58,17 @@ func printLines(lines []string) error {
 }
 
 // printJSON prints one line.
-func printJSON[T any](report T) error {
+func printJSON[T any](report T) error { return writeJSON(os.Stdout, report) }
+
+// writeJSON writes one line, in one piece.
+func writeJSON[T any](to *os.File, report T) error {
 	var text strings.Builder
 	enc := json.NewEncoder(&text)
 	enc.SetEscapeHTML(false)
 	if err := enc.Encode(report); err != nil {
 		return err
 	}
-	_, err := os.Stdout.WriteString(render.SafeJSON(text.String()))
+	_, err := to.WriteString(render.SafeJSON(text.String()))
 	return err
 }
 
@@ -115,7 +118,9 @@ func amount(n int64, what string) string {
 }
 
 // parts has a row for each owner, holder and waiter: what it does, and who it is.
-func parts(o inspect.Object) (rows [][]string) {
+func parts(o inspect.Object) [][]string { return partsBy(o, who) }
+
+func partsBy(o inspect.Object, who func(inspect.Process) string) (rows [][]string) {
 	for _, p := range o.Owners {
 		rows = append(rows, []string{"owner", "", who(p)})
 	}
@@ -129,22 +134,36 @@ func parts(o inspect.Object) (rows [][]string) {
 	return rows
 }
 
-// overview is a table of the objects, and one of the processes that have a part in them.
-func overview(objects []inspect.Object) []string {
+func objectRows(objects []inspect.Object) [][]string {
 	rows := [][]string{{"NAME", "KIND", "STATE", "DEPTH", "IN/S", "OUT/S", "HOLDERS", "WAITERS"}}
-	processes := [][]string{{"NAME", "ROLE", "WHAT", "PID (COMMAND)"}}
-	for _, o := range inspect.Flatten(objects) {
+	for _, o := range objects {
 		in, out := "-", "-"
 		if o.Mailbox != nil {
 			in, out = rate(o.SendRate), rate(o.ReceiveRate)
 		}
 		rows = append(rows, []string{o.Name, o.Kind, o.State, depth(o), in, out, fmt.Sprint(len(o.Holders)), fmt.Sprint(len(o.Waiters))})
-		for _, part := range parts(o) {
-			processes = append(processes, slices.Insert(part, 0, o.Name))
-		}
+	}
+	return rows
+}
+
+var processHeading = []string{"NAME", "ROLE", "WHAT", "PID (COMMAND)"}
+
+func withName(name string, parts [][]string) [][]string {
+	for i, part := range parts {
+		parts[i] = slices.Insert(part, 0, name)
+	}
+	return parts
+}
+
+// overview is a table of the objects, and one of the processes that have a part in them.
+func overview(objects []inspect.Object) []string {
+	objects = inspect.Flatten(objects)
+	lines, processes := render.Table(objectRows(objects)), [][]string{processHeading}
+	for _, o := range objects {
+		processes = append(processes, withName(o.Name, parts(o))...)
 	}
 	if len(processes) == 1 {
-		return render.Table(rows)
+		return lines
 	}
-	return slices.Concat(render.Table(rows), []string{""}, render.Table(processes))
+	return slices.Concat(lines, []string{""}, render.Table(processes))
 }

@@ -34,8 +34,8 @@ the processes that use them are doing. There is no daemon.
 
 ` + exitCodeHelp,
 		Example: `  pipepost create jobs
-  ls *.log | pipepost send jobs && pipepost seal jobs
-  pipepost work jobs -j 4 -- xargs -d '\n' gzip
+  find . -name '*.log' -print0 | pipepost send jobs -0
+  pipepost work jobs -j 4 --arg --no-wait -- gzip -kf --
   pipepost lock backup -- rsync -a src/ dst/`,
 		Version:       findVersion(),
 		SilenceUsage:  true,
@@ -50,7 +50,7 @@ the processes that use them are doing. There is no daemon.
 			root.AddCommand(cmd)
 		}
 	}
-	group("Messages", a.create(), a.send(), a.recv(), a.seal(), a.work(), a.serve(), a.call())
+	group("Messages", a.create(), a.send(), a.recv(), a.move(), a.seal(), a.work(), a.serve(), a.call())
 	group("Taking turns", a.lock(), a.sem(), a.barrier(), a.event(), a.jobserver())
 	group("Looking and tidying", a.ls(), a.stat(), a.top(), a.deadlocks(), a.rm(), a.gc())
 	return root

@@ -14,7 +14,7 @@ import (
 
 func (a *app) sem() *cobra.Command {
 	var (
-		t    timeout
+		c    conflict
 		perm fs.FileMode
 		jobs int
 	)
@@ -22,9 +22,12 @@ func (a *app) sem() *cobra.Command {
 		Use:   "sem NAME -j N [flags] -- CMD...",
 		Short: "Run a command, at most N at once",
 		Long: `Run CMD with one of the named semaphore's N permits, in arrival order. The semaphore
-is made if need be, and everyone must give the same N. If sem itself is killed, the
-permit lasts until CMD and its descendants have ended.`,
-		Example:           `  for f in *.log; do pipepost sem cpu -j 4 -- gzip "$f" & done; wait`,
+is made if need be, and everyone must give the same N.
+
+If sem is told to stop or is killed, the permit lasts until CMD and its descendants have
+ended. After a second signal, sem waits only for CMD itself.`,
+		Example: `  for f in ./*.log; do pipepost sem cpu -j 4 -- gzip -kf "$f" & done; wait
+  pipepost sem builds -j 2 -n -E 75 -- make`,
 		Annotations:       wrapper,
 		Args:              thenCommand(nameAnd(0)),
 		ValidArgsFunction: a.firstName(control.Semaphore),
@@ -42,12 +45,12 @@ permit lasts until CMD and its descendants have ended.`,
 				what:    fmt.Sprintf("a permit of %q", args[0]),
 				take:    func(ctx context.Context) error { return s.Acquire(ctx, 1) },
 				release: func() error { return s.Release(1) },
-			}, t, perm)
+			}, c, perm)
 		}),
 	}
 	addFlag(cmd, &jobs, parseJobs, "jobs", "j", "", "the `number` of commands that may run at once, or 0 for one for each CPU")
 	_ = cmd.MarkFlagRequired("jobs")
-	t.addTo(cmd, "a permit")
+	c.addTo(cmd, "a permit")
 	a.addPermIfNew(cmd, &perm)
 	return cmd
 }

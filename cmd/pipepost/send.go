@@ -132,10 +132,7 @@ func (s *sender) sendSome(batch []message) (n int, err error) {
 	if n, err = s.SendBatch(control.Briefly, batch); !errors.Is(err, mailbox.ErrFull) {
 		return n, err
 	}
-	err = s.timeout.wait(context.Background(), fmt.Sprintf("room in %q", s.name), func(ctx context.Context) error {
-		return s.Send(ctx, batch[n])
-	})
-	if err == nil {
+	if err = s.send(context.Background(), s.timeout, batch[n]); err == nil {
 		n++
 	}
 	return n, err

@@ -27,48 +27,44 @@ func (a *app) serve() *cobra.Command {
 	cmd := &cobra.Command{
 		Use:   "serve NAME [flags] -- CMD...",
 		Short: "Answer calls with a command",
-		Long: `Run CMD for each call, with the request on its standard input, and reply with its
-output: a string less its last newline, or bytes if the request was bytes or the
-output is not UTF-8. If CMD fails, the caller gets its status and standard error.
+		Long: `Run CMD for each call, with the request on its standard input, or with --arg as its
+last argument. The reply is CMD's output: a string less its last newline, or bytes if
+the request was bytes or the output is not UTF-8. If CMD fails, the caller gets its
+status and standard error.
 
 If NAME does not exist, serve makes a mailbox that ends with it. On one from
 "pipepost create", several servers can share the calls.`,
 		Example: `  pipepost serve upper -- tr a-z A-Z &
-  pipepost call upper --wait hello`,
+  pipepost call upper --wait hello
+  pipepost serve checksum --arg -- sha256sum -- &`,
 		Args:              thenCommand(nameAnd(0)),
 		ValidArgsFunction: a.firstName(control.Mailbox),
 		RunE: a.action(func(args []string) (err error) {
-			s.argv = args[1:]
-			if err := child.Check(s.argv); err != nil {
+			if err := s.command.Prepare(args[1:]); err != nil {
 				return err
 			}
-			ctx := child.Interruptible()
 			m, err := mailbox.Create[message](args[0], mailbox.Unbounded, mailbox.Dir(a.dir), mailbox.Perm(perm))
 			if err == nil {
 				s.box, err = a.newBox(args[0], m)
 			} else if errors.Is(err, fs.ErrExist) {
-				s.box, err = a.openToReceive(ctx, args[0], opening{})
+				s.box, err = a.openToReceive(s.command.Interrupted, args[0], opening{})
 			}
 			if err != nil {
 				return err
 			}
 			defer s.Close()
 			s.handle, s.remark = s.answer, remark
-			return s.run(ctx)
+			return s.runCommands(a.dir)
 		}),
 	}
-	addFlag(cmd, &s.jobs, parseJobs, "jobs", "j", "1", "the `number` of calls to answer at once, or 0 for one for each CPU")
+	s.addTo(cmd, "request")
 	s.format.addTo(cmd, "add no newline to the request, and reply with bytes", "give CMD the request as JSON, and reply with the JSON value that it prints")
 	s.timeout.addTo(cmd, "a call while idle")
 	a.addPermIfNew(cmd, &perm)
 	return cmd
 }
 
-type server struct {
-	pool
-	argv   []string
-	format format
-}
+type server struct{ runner }
 
 // errorTail is how much of a failed command's standard error its caller gets.
 const errorTail = 4 << 10
@@ -82,12 +78,16 @@ func (s *server) answer(serving context.Context, d *delivery) error {
 		stdout.Limit = input.LongestJSON(s.maxSize())
 	}
 	stderr := child.Tail{Limit: errorTail}
-	status, err := child.Job{Argv: s.argv, Input: s.format.commandInput(d.Value), Stdout: &stdout, Stderr: &stderr}.Run(ctx)
-	if err == nil && status.Code() != 0 {
-		if serving.Err() != nil {
-			return context.Cause(serving) // Close returns a plain message, and fails a call
-		}
-		err = errors.New(strings.TrimSuffix(fmt.Sprintf("%v: %s", status, bytes.TrimSpace(stderr.Data)), ": "))
+	job := s.job(d.Value)
+	job.Stdout, job.Stderr = &stdout, &stderr
+	result, err := s.command.Run(ctx, job)
+	switch s.remarkIfCutOff(d.Value, result); {
+	case serving.Err() != nil && (err != nil || !result.Succeeded()):
+		return context.Cause(serving) // Close returns a plain message, and fails a call
+	case err == nil && result.Fault != nil:
+		err = fmt.Errorf("the request %w", result.Fault)
+	case err == nil && !result.Succeeded():
+		err = errors.New(strings.TrimSuffix(fmt.Sprintf("%v: %s", result.Status, bytes.TrimSpace(stderr.Data)), ": "))
 	}
 	var reply message
 	if err == nil {

@@ -7,6 +7,7 @@ import (
 	"strings"
 	"syscall"
 	"testing"
+	"time"
 
 	"github.com/stretchr/testify/assert"
 	"github.com/stretchr/testify/require"
@@ -116,6 +117,35 @@ func TestHoldOutlivesAKill(t *testing.T) {
 	}
 }
 
+func TestHoldOutlastsTheDescendantsOfAStoppedCommand(t *testing.T) {
+	t.Parallel()
+	const waiter = "pipepost event wait end"
+	for name, script := range map[string]string{
+		"plain":          waiter + "; true",
+		"no environment": `env -i PATH="$PATH" PIPEPOST_DIR="$PIPEPOST_DIR" ` + waiter + "; true",
+		"no descriptors": `(for fd in {3..99}; do exec {fd}>&-; done; exec ` + waiter + "); true",
+		"second signal":  waiter + "; true",
+	} {
+		t.Run(name, func(t *testing.T) {
+			s := newShell(t)
+			c := s.start("lock", "x", "--", "bash", "-c", "echo $$; "+script)
+			command := proctest.Must(strconv.Atoi(c.Line()))
+			s.await("end", "waiters=1")
+			require.NoError(t, c.Cmd.Process.Signal(syscall.SIGTERM))
+			require.Eventually(t, func() bool { return syscall.Kill(command, 0) != nil }, proctest.Patience, time.Millisecond)
+			s.run(124, "lock", "x", "--timeout", "50ms", "--", "true")
+			if name == "second signal" {
+				require.NoError(t, c.Cmd.Process.Signal(syscall.SIGTERM))
+				s.await("x", "holders=0")
+			}
+			s.ok("event", "set", "end")
+			assert.Equal(t, "exit status 143", ending(t, c))
+			_, remarks := s.run(0, "lock", "x", "-n", "--", "true")
+			assert.Empty(t, remarks)
+		})
+	}
+}
+
 func TestNestedWrappersKeepBothLifelines(t *testing.T) {
 	s := newShell(t)
 	outer, _, end := s.orphan([]string{"lock", "a", "--", "pipepost", "lock", "b"})
@@ -134,9 +164,7 @@ func TestStoppedWorkReturnsItsMessage(t *testing.T) {
 	for signal, want := range map[syscall.Signal]string{syscall.SIGKILL: "signal: killed", syscall.SIGINT: "signal: interrupt", syscall.SIGTERM: "exit status 143"} {
 		t.Run(signal.String(), func(t *testing.T) {
 			s := newShell(t)
-			s.ok("create", "q")
-			s.ok("send", "q", "job")
-			s.ok("seal", "q")
+			s.queue("q", "job")
 			c := s.start("work", "q", "--", "pipepost", "event", "wait", "never")
 			s.await("never", "waiters=1")
 			require.NoError(t, c.Cmd.Process.Signal(signal))
@@ -154,9 +182,7 @@ func TestRecvThatIsCutOffLosesNothing(t *testing.T) {
 			s := newShell(t)
 			// The first message fits in the pipe, and the second blocks its writer.
 			first, second := strings.Repeat("a", 10), strings.Repeat("b", 100_000)
-			s.ok("create", "q")
-			s.ok("send", "q", first, second, "c")
-			s.ok("seal", "q")
+			s.queue("q", first, second, "c")
 			r, w, err := os.Pipe()
 			require.NoError(t, err)
 			defer r.Close()

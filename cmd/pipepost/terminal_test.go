@@ -4,15 +4,18 @@ import (
 	"fmt"
 	"os"
 	"os/exec"
+	"slices"
 	"strings"
 	"syscall"
 	"testing"
 	"time"
+	"unicode/utf8"
 
 	"github.com/stretchr/testify/assert"
 	"github.com/stretchr/testify/require"
 	"golang.org/x/sys/unix"
 
+	"github.com/pipepost/pipepost/internal/inspect"
 	"github.com/pipepost/pipepost/internal/proctest"
 )
 
@@ -89,11 +92,55 @@ func TestTopIsLiveAndGivesTheScreenBack(t *testing.T) {
 	assert.Zero(t, s.ended(term.cmd))
 }
 
+func TestTopShowsEveryObject(t *testing.T) {
+	s := newShell(t)
+	for i := range 30 {
+		s.ok("create", fmt.Sprintf("q%02d", i))
+	}
+	term := s.onTerminal("top", "--interval", "1h").expect("lines 1-22 of 30").expect("q21")
+	term.press("\x1b[B")
+	term.expect("lines 2-23 of 30").expect("q22").press("\x1b[6~")
+	term.expect("lines 9-30 of 30").expect("q29")
+}
+
+func TestTopSharesTheScreenAmongObjects(t *testing.T) {
+	process := inspect.Process{PID: 7, Command: "/usr/local/bin/pipepost lock a --timeout 1h -- /usr/bin/rsync -a --delete /srv/data/customers/ backup:/vault/monday"}
+	holders := []inspect.Holder{{Process: process, Holds: "lock", Count: 1}}
+	lines := fitOverview([]inspect.Object{
+		{Name: "a", Holders: holders, Waiters: slices.Repeat([]inspect.Waiter{{Process: process, Wants: "lock", Count: 1}}, 40)},
+		{Name: strings.Repeat("long-", 20) + "z", Holders: holders},
+	}, 79, 23)
+	assert.Len(t, lines, 23)
+	for _, line := range lines {
+		assert.LessOrEqual(t, utf8.RuneCountInString(line), 79, line)
+	}
+	assert.Regexp(t, `^long-.*….*-z .* 1 +0$`, lines[2])
+	assert.Regexp(t, `^a +… +and 25 more$`, lines[21])
+	assert.Regexp(t, `^long-.*-z +holder +lock +7 \(rsync -a.*….*/monday\)$`, lines[22])
+}
+
+func TestJobThatWantsTheTerminalFails(t *testing.T) {
+	s := newShell(t)
+	s.queue("q", "read answer < /dev/tty", "stty -echo < /dev/tty", "echo written > /dev/tty")
+	term := s.onTerminal("work", "q", "-q", "--arg", "--max-attempts", "1", "--", "sh", "-c").expect("written\r\n")
+	assert.Equal(t, 2, strings.Count(term.seen, "for want of the terminal"), term.seen)
+	assert.Equal(t, 3, s.ended(term.cmd))
+}
+
+func TestSecondCtrlCKillsTheJobs(t *testing.T) {
+	s := newShell(t)
+	s.queue("q", "job")
+	term := s.onTerminal("work", "q", "--", "sh", "-c", `trap 'echo got INT > /dev/tty' INT; echo in > /dev/tty; while :; do sleep 0.01; done`)
+	term.expect("in\r\n").press("\x03")
+	term.expect("got INT").press("\x03")
+	assert.Equal(t, -1, s.ended(term.cmd))
+	assert.Equal(t, "signal: interrupt", term.cmd.ProcessState.String())
+	s.await("q", "depth=1 attached=0")
+}
+
 func TestWorkShowsProgress(t *testing.T) {
 	s := newShell(t)
-	s.ok("create", "q")
-	s.ok("send", "q", "a", "b")
-	s.ok("seal", "q")
+	s.queue("q", "a", "b")
 	term := s.onTerminal("work", "q", "--", "pipepost", "event", "wait", "go").expect("q: 0 done, 1 running, 1 queued")
 	s.ok("event", "set", "go")
 	term.expect("q: 2 done, 0 running, 0 queued")

@@ -33,6 +33,14 @@ func parseJobs(text string) (int, error) {
 	return cmp.Or(n, runtime.NumCPU()), nil
 }
 
+func parseExitCode(text string) (*exitCode, error) {
+	n, err := strconv.ParseUint(text, 10, 8)
+	if err != nil {
+		return nil, errors.New("want an exit code from 0 to 255")
+	}
+	return new(exitCode(n)), nil
+}
+
 func parseCapacity(text string) (int, error) {
 	if strings.EqualFold(text, "unbounded") || strings.EqualFold(text, "unlimited") {
 		return mailbox.Unbounded, nil
@@ -112,7 +120,7 @@ func parsePerm(text string) (fs.FileMode, error) {
 		return fs.FileMode(n), names.CheckPerm(fs.FileMode(n))
 	}
 	clause, action := regexp.MustCompile(`^([ugoa]*)((?:[-+=](?:[ugo]|[rwxX]*))+)$`), regexp.MustCompile(`[-+=][^-+=]*`)
-	mode := fs.FileMode(names.Private)
+	mode := names.Private
 	for text := range strings.SplitSeq(text, ",") {
 		parts := clause.FindStringSubmatch(text)
 		if parts == nil {

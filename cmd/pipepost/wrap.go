@@ -1,10 +1,14 @@
 package main
 
 import (
+	"cmp"
 	"context"
+	"errors"
 	"io"
 	"io/fs"
 	"syscall"
+
+	"github.com/spf13/cobra"
 
 	"github.com/pipepost/pipepost/cmd/pipepost/internal/child"
 	"github.com/pipepost/pipepost/internal/control"
@@ -20,8 +24,32 @@ type hold struct {
 	taken     func() // may be nil
 }
 
+// A conflict is the flags that say what to do if the hold is taken, as flock(1) has them.
+type conflict struct {
+	timeout
+	nonblock bool
+	code     *exitCode // or nil, if none was given
+}
+
+func (c *conflict) addTo(cmd *cobra.Command, waitingFor string) {
+	c.timeout.addTo(cmd, waitingFor)
+	cmd.Flags().BoolVarP(&c.nonblock, "nonblock", "n", false, "do not wait for "+waitingFor+", but exit with 1 and say nothing")
+	addFlag(cmd, &c.code, parseExitCode, "conflict-exit-code", "E", "", "exit with this `code`, and say nothing, when -n or --timeout gives up")
+}
+
+func (c conflict) take(ctx context.Context, h hold) error {
+	if c.nonblock {
+		c.limit, c.code = 0, cmp.Or(c.code, new(exitFailure))
+	}
+	err := c.wait(ctx, h.what, h.take)
+	if c.code != nil && errors.Is(err, errTimeout) {
+		return *c.code
+	}
+	return err
+}
+
 // runHolding waits for the hold, runs the command, and ends as that did.
-func (a *app) runHolding(w *child.Wrapper, h hold, t timeout, perm fs.FileMode) error {
+func (a *app) runHolding(w *child.Wrapper, h hold, c conflict, perm fs.FileMode) error {
 	crashed := false
 	defer func() {
 		// Exiting with the hold counts as a death: it lasts while any descendant
@@ -30,7 +58,7 @@ func (a *app) runHolding(w *child.Wrapper, h hold, t timeout, perm fs.FileMode) 
 			_ = h.Close()
 		}
 	}()
-	if err := t.wait(w.Waiting, h.what, h.take); err != nil {
+	if err := c.take(w.Waiting, h); err != nil {
 		return err
 	}
 	if h.taken != nil {
@@ -46,7 +74,7 @@ func (a *app) runHolding(w *child.Wrapper, h hold, t timeout, perm fs.FileMode) 
 		return err
 	}
 	defer sys.Close(lifeline)
-	status, err := w.Run()
+	status, err := w.RunToTheLast()
 	if err != nil {
 		return err
 	}

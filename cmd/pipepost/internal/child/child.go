@@ -2,13 +2,11 @@
 package child
 
 import (
-	"context"
 	"errors"
 	"fmt"
 	"io/fs"
-	"os"
 	"os/exec"
-	"os/signal"
+	"slices"
 	"syscall"
 )
 
@@ -34,11 +32,13 @@ func (s Status) String() string {
 
 // Crashed reports whether the command died by a signal that is no request to stop.
 func (s Status) Crashed() bool {
-	switch s.Signal() {
-	case syscall.SIGINT, syscall.SIGTERM, syscall.SIGHUP, syscall.SIGQUIT, syscall.SIGPIPE:
-		return false
-	}
-	return s.Signaled()
+	return s.Signaled() && !s.askedToStop() && s.Signal() != syscall.SIGPIPE
+}
+
+// askedToStop reports whether the command seems to have ended at such a request.
+// A shell that outlives its last command gives that one's signal as a code.
+func (s Status) askedToStop() bool {
+	return slices.Contains(stopSignals, syscall.Signal(s.Code()-128))
 }
 
 // A StartError says that a command could not be run.
@@ -52,7 +52,13 @@ func (e *StartError) Error() string {
 	for errors.Unwrap(cause) != nil { // the wrappers only repeat the name
 		cause = errors.Unwrap(cause)
 	}
-	return fmt.Sprintf("cannot run %q: %v", e.Name, cause)
+	var cure string
+	if errors.Is(cause, syscall.ENOEXEC) {
+		cure = "; if it is a script, add #!/bin/sh or the like at its very start"
+	} else if _, err := find(e.Name); err == nil && e.NotFound() {
+		cure = "; the file is there, so check the program on its #! line, and that the line does not end in CRLF"
+	}
+	return fmt.Sprintf("cannot run %q: %v%s", e.Name, cause, cure)
 }
 
 // NotFound reports whether there is no such command.
@@ -60,34 +66,11 @@ func (e *StartError) NotFound() bool {
 	return errors.Is(e.Err, exec.ErrNotFound) || errors.Is(e.Err, fs.ErrNotExist)
 }
 
-// Check finds the command, so that a mistyped one fails before anything is taken.
-func Check(argv []string) error {
-	if _, err := exec.LookPath(argv[0]); err != nil {
-		return &StartError{argv[0], err}
+// find looks for a command, so that a mistyped one fails before anything is taken.
+func find(name string) (string, error) {
+	path, err := exec.LookPath(name)
+	if err != nil {
+		return "", &StartError{name, err}
 	}
-	return nil
-}
-
-// An Interrupt is a signal that asked this process to stop.
-type Interrupt struct{ Signal syscall.Signal }
-
-func (i Interrupt) Error() string { return i.Signal.String() }
-
-func notify() chan os.Signal {
-	signals := make(chan os.Signal, 8)
-	for _, s := range []os.Signal{syscall.SIGINT, syscall.SIGTERM, syscall.SIGHUP, syscall.SIGQUIT} {
-		if !signal.Ignored(s) { // as under nohup, and then for the command too
-			signal.Notify(signals, s)
-		}
-	}
-	return signals
-}
-
-// Interruptible returns a context that a request to stop ends, with an Interrupt
-// as its cause. From then on no such request kills this process.
-func Interruptible() context.Context {
-	ctx, cancel := context.WithCancelCause(context.Background())
-	signals := notify()
-	go func() { cancel(Interrupt{(<-signals).(syscall.Signal)}) }()
-	return ctx
+	return path, nil
 }

@@ -44,13 +44,16 @@ type Printer struct {
 // IsBytes reports whether a message is a byte string.
 func IsBytes(message []byte) bool { return msgpcode.IsBin(message[0]) }
 
+// IsString reports whether a message is a string, which need not be valid Unicode.
+func IsString(message []byte) bool { return msgpcode.IsString(message[0]) }
+
 // Append appends a message and its End to out.
 func (p *Printer) Append(out, message []byte) []byte {
 	p.message = message
 	if p.reader.Reset(message); p.dec == nil {
 		p.dec = msgpack.NewDecoder(&p.reader)
 	}
-	isString := msgpcode.IsString(message[0])
+	isString := IsString(message)
 	switch {
 	case p.Style == Raw && (isString || IsBytes(message)):
 		return p.text(out, p.blob(), "\t\n")
