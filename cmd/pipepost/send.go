@@ -87,11 +87,10 @@ func (s *sender) sendArguments(f format, args []string) error {
 }
 
 func (s *sender) sendInput(f format) error {
-	lines, warned := f == format{}, false
+	lines := f == format{}
 	err := f.readAll(s, s.maxSize(), func(m codec.Message) error {
-		if lines && !warned && bytes.IndexByte(m.Data, 0) >= 0 {
-			remark("a line holds NUL, and is sent as one message; to split the input at NUL, use -0")
-			warned = true
+		if lines && s.sent+len(s.batch) == 0 {
+			remarkOnOtherEnds(m.Data)
 		}
 		start := len(s.memory)
 		s.memory = appendMessage(s.memory, m)
@@ -105,6 +104,15 @@ func (s *sender) sendInput(f format) error {
 		return fmt.Errorf("%w; for file names that end in NUL, use -0", err)
 	}
 	return err
+}
+
+// remarkOnOtherEnds warns of a first line that may be all of the input, divided in another way.
+func remarkOnOtherEnds(line []byte) {
+	if bytes.IndexByte(line, 0) >= 0 {
+		remark("line 1 holds NUL, and is sent as one message; to split the input at NUL, use -0")
+	} else if bytes.IndexByte(line, '\r') >= 0 {
+		remark(`line 1 holds CR, and is sent as one message; to split the input at CR, convert it with tr '\r' '\n'`)
+	}
 }
 
 func (s *sender) Read(p []byte) (int, error) {
