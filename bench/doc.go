@@ -8,7 +8,7 @@
 //	go run . -run 'trip, 64' -only default -time 2s -rounds 1 -cpuprofile /tmp/p
 //	go run . -beside HEAD~1
 //
-// The groups are structs, quiet, busy, crowds, memory and other. The flag -h
+// The groups are structs, quiet, services, busy, crowds, memory and other. The flag -h
 // lists the other flags, and a -run that matches nothing lists the rows and
 // their contenders. A missed target does not change the exit status; a damaged
 // payload, a dead process or a hang does.

@@ -155,6 +155,7 @@ var quietGroup = rowGroup{
 var allGroups = []rowGroup{
 	structGroup,
 	quietGroup,
+	serviceGroup,
 	busyGroup(),
 	{name: "crowds", title: "In a crowd", checks: crowdChecks},
 	{name: "memory", title: "Memory and growth", checks: memoryChecks},
