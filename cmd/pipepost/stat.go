@@ -14,7 +14,7 @@ func (a *app) stat() *cobra.Command {
 	cmd := &cobra.Command{
 		Use:               "stat NAME",
 		Short:             "Describe one object in full",
-		Long:              "Show an object's settings, counts and rates, and each process that has it open.\nLooking changes nothing.",
+		Long:              "Show an object's settings, counts and rates, and each process that has it open. For a\nservice, show its open streams too. Looking changes nothing.",
 		Example:           "  pipepost stat jobs\n  pipepost stat jobs --json",
 		Args:              nameAnd(0),
 		ValidArgsFunction: a.firstName(),
@@ -26,14 +26,18 @@ func (a *app) stat() *cobra.Command {
 			if err != nil {
 				return err
 			}
+			streams := a.streamsOf(found[0])
 			if asJSON {
-				err = printJSON(found[0])
+				err = printJSON(struct {
+					inspect.Object
+					Streams []inspect.Object `json:"streams,omitempty"`
+				}{found[0], streams})
 			} else {
 				var rows [][]string
 				for _, o := range inspect.Flatten(found) {
 					rows = append(append(rows, nil), details(o)...)
 				}
-				err = printLines(render.Table(rows[1:]))
+				err = printLines(render.Table(append(rows[1:], streamRows(streams)...)))
 			}
 			if err == nil && found[0].State == inspect.Unreadable {
 				return exitFailure
