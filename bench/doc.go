@@ -77,6 +77,19 @@
 // "On one CPU" confines both processes from their start. "After 5 ms idle" sleeps
 // before each trip, and does not time the sleep.
 //
+// # Services and pools
+//
+// A service has the default Limit, and a pool has two workers. To be within 1.3
+// times another's time is a ratio of 0.769. The peer is grpc-go with its default
+// settings, and a codec that only copies the payload. Each phase of a stream opens
+// a new one, which carries the struct of six fields.
+//
+//   - Map takes a hundredth and a tenth of -backlog, each in a fresh process. Its
+//     memory is that process's largest resident size.
+//   - A tenth of -waiters streams each carry 3,000 items, and then stay open. Their
+//     CPU is that of the server and the client together. Their memory is the growth
+//     in files, and in both processes' private memory and page tables.
+//
 // # A busy machine
 //
 // These rows confine all their processes to two CPUs, and a turn is twice -time.
