@@ -56,14 +56,15 @@ type Config struct {
 	// create. The default is 1.
 	Replicas int
 	// Timeout is how long to wait for an answer from JetStream before trying
-	// again. A consumer that Import creates waits as long for an acknowledgement.
-	// The default is 5 seconds, and the least is 100 ms.
+	// again, not counting the time that data spends on a slow link. A consumer that
+	// Import creates waits as long for an acknowledgement. The default is 5 seconds,
+	// and the least is 100 ms.
 	Timeout time.Duration
 	// CallTimeout limits a call that has no deadline of its own. The default is
 	// 30 seconds.
 	CallTimeout time.Duration
-	// Logger is told of starts, faults and messages set aside. The default is
-	// slog.Default().
+	// Logger is told of starts, faults, risky settings and messages set aside. The
+	// default is slog.Default().
 	Logger *slog.Logger
 }
 

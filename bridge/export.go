@@ -4,13 +4,11 @@ import (
 	"cmp"
 	"context"
 	"errors"
-	"fmt"
 	"io"
 	"time"
 
 	"github.com/nats-io/nats.go"
 	"github.com/nats-io/nats.go/jetstream"
-	"golang.org/x/sync/semaphore"
 
 	"github.com/pipepost/pipepost/mailbox"
 )
@@ -18,9 +16,10 @@ import (
 // Invariants:
 //   - A message is on loan from before it is published until JetStream says that
 //     it is stored, or it has been set aside. A death returns it to the mailbox.
-//   - The mailbox is the only place where a message waits for another try. At the
-//     first failure publishing stops, what is unconfirmed goes back, in order, and
-//     a new round begins.
+//   - A message that may find the stream full is published alone, and again until
+//     it is stored, so none can overtake it.
+//   - At any other failure publishing stops, what is unconfirmed goes back to the
+//     mailbox, in order, and a new round begins.
 
 // Export moves the named mailbox's messages to a subject in JetStream. A message
 // leaves the mailbox for good only when JetStream has stored it. One that is too
@@ -29,6 +28,10 @@ import (
 // The mailbox must be persistent, so that its messages outlive the bridge. Export
 // creates it if it is missing, and a work-queue stream if none stores the subject.
 //
+// Export checks the settings of a stream that exists. It gives an error if the
+// stream could never confirm a message, and logs a warning if it may drop some. It
+// waits while the stream is full, or has interest retention and no consumer.
+//
 // When ctx ends, Export waits up to the Timeout for what it has published to be
 // confirmed, and leaves the rest in the mailbox. It also returns nil once the
 // mailbox is sealed and drained, and gives mailbox.ErrGone if it is removed.
@@ -36,27 +39,19 @@ func Export(ctx context.Context, nc *nats.Conn, name, subject string, c Config) 
 	return run(ctx, "export", route{c, nc, name, subject}, (*route).export)
 }
 
-// The most that is published and not yet confirmed.
 const (
-	windowMessages = 1024
-	windowBytes    = 16 << 20
+	// After a refusal that no measured limit foretold, messages go alone for so long.
+	cautionTime = time.Minute
+	// fullLogInterval keeps a stream that is often full from flooding the log.
+	fullLogInterval = time.Minute
 )
 
 type exporter struct {
-	*route
-	from *rawMailbox
-}
-
-// A flight is a message that awaits JetStream's verdict.
-type flight struct {
-	*delivery
-	verdict jetstream.PubAckFuture
-}
-
-// weight is the part of windowBytes that a message takes. Its floor keeps to
-// windowMessages too.
-func weight(d *delivery) int64 {
-	return int64(min(max(len(d.Value), windowBytes/windowMessages), windowBytes))
+	*checker
+	from       *rawMailbox
+	budget     budget
+	aloneUntil time.Time
+	loggedFull time.Time
 }
 
 func (r *route) export(ctx context.Context) error {
@@ -68,7 +63,7 @@ func (r *route) export(ctx context.Context) error {
 	if err := r.addRejects(); err != nil {
 		return err
 	}
-	return r.persist(ctx, (&exporter{r, from}).round)
+	return r.persist(ctx, (&exporter{checker: newChecker(r), from: from, budget: budget{most: windowBytes}}).round)
 }
 
 // round exports until something fails. It leaves no loan open.
@@ -79,110 +74,139 @@ func (e *exporter) round(ctx context.Context) error {
 		return err
 	}
 	defer js.CleanupPublisher()
-	setup, cancel := context.WithTimeout(ctx, e.Timeout)
-	stream, err := e.findStream(setup, js)
-	if cancel(); err != nil {
-		return setupError(err)
-	}
-	e.Logger.Info("exporting", "stream", stream)
-
-	publishing, stop := context.WithCancel(ctx)
-	defer stop()
-	window, flights := semaphore.NewWeighted(windowBytes), make(chan flight, windowMessages)
-	var publishErr error
-	go func() {
-		defer close(flights)
-		publishErr = e.publish(publishing, js, window, flights)
-	}()
-
-	patience, giveUp := outlast(publishing, e.Timeout)
-	defer giveUp()
-	for f := range flights {
-		failure := e.await(patience, f)
-		if errors.Is(failure, nats.ErrTimeout) {
-			giveUp() // those behind it have waited about as long
-		}
-		if failure != nil && !tooLarge(failure) {
-			stop() // before the loan returns, or it would be published at once
-		}
-		if failure = e.settle(f.delivery, failure); failure != nil {
-			stop()
-			err = cmp.Or(err, failure)
-		}
-		window.Release(weight(f.delivery))
-	}
-	if errors.Is(publishErr, io.EOF) || errors.Is(publishErr, context.Canceled) {
+	to, err := e.openDestination(ctx, js)
+	if err != nil {
 		return err
 	}
-	return cmp.Or(publishErr, err)
+	e.Logger.Info("exporting", "stream", to.name)
+
+	ctx, stop := context.WithCancel(ctx)
+	defer stop()
+	taken, takeErr := make(chan *delivery), make(chan error, 1)
+	go func() {
+		defer close(taken)
+		takeErr <- e.take(ctx, taken)
+	}()
+	finishing, giveUp := outlast(ctx, e.Timeout)
+	defer giveUp()
+	e.budget.restart()
+	p := &pipeline{exporter: e, to: to, finishing: finishing}
+	err = p.run(ctx, taken)
+
+	if errors.Is(err, errNoAnswer) {
+		e.budget.miss(e.Timeout)
+		giveUp() // the others have waited about as long
+	} else if full(err) {
+		e.aloneUntil = time.Now().Add(cautionTime)
+	}
+	stop() // before the loans return, or they would be taken again at once
+	return cmp.Or(<-takeErr, p.abandon(), err)
 }
 
-func (e *exporter) publish(ctx context.Context, js jetstream.JetStream, window *semaphore.Weighted, flights chan<- flight) error {
+// take passes on the mailbox's messages, until it is drained or ctx ends.
+func (e *exporter) take(ctx context.Context, taken chan<- *delivery) error {
 	malformed := func(bad *mailbox.DecodeError) error { return e.setAside(bad.Raw, bad) }
-	// A retry by nats.go would let later messages go first.
-	once := []jetstream.PublishOpt{jetstream.WithRetryAttempts(0)}
 	for {
 		d, err := e.accept(ctx, e.from, malformed)
+		if errors.Is(err, io.EOF) || errors.Is(err, context.Canceled) {
+			return nil
+		} else if err != nil {
+			return err
+		}
+		select {
+		case taken <- d:
+		case <-ctx.Done():
+			return d.Requeue()
+		}
+	}
+}
+
+// run publishes what is taken. If it fails, it leaves flights to be abandoned.
+func (p *pipeline) run(ctx context.Context, taken <-chan *delivery) error {
+	for {
+		err := p.landUntil(func() bool { return len(p.flights) < windowMessages })
 		if err != nil {
 			return err
 		}
-		if err := window.Acquire(ctx, weight(d)); err != nil {
-			return cmp.Or(d.Requeue(), err)
+		var d *delivery
+		var more bool
+		if len(p.flights) == 0 {
+			d, more = <-taken
+		} else {
+			d, more = p.await(&p.flights[0], taken)
 		}
-		f := flight{delivery: d}
-		// While it reconnects, nats.go would keep a copy and send it later.
-		if err = nats.ErrDisconnected; e.nc.IsConnected() {
-			f.verdict, err = js.PublishAsync(e.subject, d.Value, once...)
+		switch {
+		case !more:
+			return p.landAll()
+		case d == nil:
+			err = p.land()
+		default:
+			err = p.publish(ctx, d)
 		}
-		if err == nil {
-			flights <- f
-			continue
-		}
-		window.Release(weight(d))
-		if err := e.settle(d, err); err != nil {
+		if err != nil {
 			return err
 		}
 	}
 }
 
-// await returns nil if JetStream has stored the message.
-func (e *exporter) await(patience context.Context, f flight) error {
-	select {
-	case <-f.verdict.Ok():
-		return nil
-	default:
+// publish adds a message to the pipeline. If it has to go alone, publish sees it
+// through, and tries again for as long as the stream is full.
+func (p *pipeline) publish(ctx context.Context, d *delivery) error {
+	for began := time.Now(); ; {
+		alone, err := p.admit(d.Value)
+		if err = cmp.Or(err, ctx.Err()); err != nil {
+			p.add(d, err)
+			return err
+		}
+		if p.add(d, p.to.checkSize(d.Value)); !alone {
+			return nil
+		}
+		p.await(&p.flights[0], nil)
+		refusal := p.flights[0].failure
+		if !full(refusal) {
+			return p.land()
+		}
+		p.remove()
+		p.noteFull(refusal)
+		// The pause grows with the wait, so it never adds more than an eighth to it.
+		_ = sleep(ctx, min(max(time.Since(began)/8, time.Millisecond), time.Second))
 	}
-	select {
-	case <-f.verdict.Ok():
-		return nil
-	case err := <-f.verdict.Err():
-		return err
-	case <-time.After(e.Timeout):
-	case <-patience.Done():
-	}
-	return nats.ErrTimeout
 }
 
-// settle ends a loan according to how publishing went.
-func (e *exporter) settle(d *delivery, failure error) error {
-	switch {
-	case failure == nil:
-	case !tooLarge(failure):
-		return cmp.Or(d.Requeue(), error(setback{fmt.Errorf("publish: %w", failure)}))
-	default:
-		if err := e.setAside(d.Value, failure); err != nil {
-			return errors.Join(err, d.Requeue())
+// admit waits until the payload may be published, and reports whether it must go
+// alone. If so, nothing is in flight.
+func (p *pipeline) admit(payload []byte) (alone bool, err error) {
+	if err := p.landUntil(func() bool { return p.bytes+len(payload) <= p.budget.bytes }); err != nil {
+		return false, err
+	}
+	cautious := time.Now().Before(p.aloneUntil)
+	if !cautious && p.to.checkSize(payload) == nil && p.to.reserve(payload) {
+		return false, nil
+	}
+	if err := p.landAll(); err != nil {
+		return false, err
+	}
+	// Nothing is set aside on the strength of an old limit.
+	if p.to.room.stale() || !cautious || p.to.checkSize(payload) != nil {
+		if err := p.to.measure(p.finishing); err != nil {
+			return false, err
 		}
 	}
-	return d.Ack()
+	if cautious || p.to.reserve(payload) {
+		return cautious, nil
+	}
+	if p.to.room.shared { // it is unlikely to have room to spare soon, so save the measuring
+		p.aloneUntil = time.Now().Add(refreshInterval)
+	}
+	return true, nil
 }
 
-// tooLarge reports whether the server, the stream or its store refuses a message
-// for its size alone.
-func tooLarge(err error) bool {
-	if refusal, ok := errors.AsType[*jetstream.APIError](err); ok {
-		return refusal.ErrorCode == jetstream.JSErrCodeStreamMessageExceedsMaximum ||
-			refusal.ErrorCode == codeStoreFailed && refusal.Description == "message too large"
+func (p *pipeline) noteFull(refusal error) {
+	if serverFull(refusal) || !p.to.bounded() {
+		p.aloneUntil = time.Now().Add(cautionTime)
 	}
-	return errors.Is(err, nats.ErrMaxPayload)
+	if time.Since(p.loggedFull) > fullLogInterval {
+		p.loggedFull = time.Now()
+		p.Logger.Warn("waiting for room", "stream", p.to.name, "error", refusal)
+	}
 }

@@ -28,7 +28,8 @@ import (
 // message that is not msgpack, or is too large for the mailbox, is set aside.
 //
 // Import waits for a program to create the mailbox, and again whenever it has
-// ended. It creates the consumer, and the stream as [Export] does, if missing.
+// ended. It creates the consumer, and the stream as [Export] does, if missing. It
+// gives an error if a consumer that exists would lose messages or deliver none.
 //
 // When ctx ends, Import goes on sending what it has fetched for half a second,
 // and hands the rest back. It gives mailbox.ErrSealed if a message meets a
@@ -45,10 +46,11 @@ const (
 )
 
 type importer struct {
-	*route
-	to       *rawMailbox
-	consumer jetstream.Consumer
-	largest  int // the largest payload of late, as a guess at those to come
+	*checker
+	to        *rawMailbox
+	consumer  *jetstream.ConsumerInfo
+	budget    budget
+	oversized bool // the next message is larger than a request's limit on bytes
 }
 
 func (r *route) importAll(ctx context.Context) error {
@@ -60,7 +62,7 @@ func (r *route) importAll(ctx context.Context) error {
 		if err != nil {
 			return err
 		}
-		err = r.persist(ctx, (&importer{route: r, to: to}).round)
+		err = r.persist(ctx, (&importer{checker: newChecker(r), to: to, budget: budget{most: fetchBytes}}).round)
 		if to.Close(); !errors.Is(err, mailbox.ErrGone) {
 			return err
 		}
@@ -73,8 +75,8 @@ func (im *importer) round(ctx context.Context) error {
 	if err := im.findConsumer(ctx); err != nil {
 		return err
 	}
-	im.Logger.Info("importing", "stream", im.consumer.CachedInfo().Stream)
-	im.largest = int(im.nc.MaxPayload())
+	im.Logger.Info("importing", "stream", im.consumer.Stream)
+	im.budget.restart()
 	finishing, cancel := outlast(ctx, importGrace)
 	defer cancel()
 	for ctx.Err() == nil {
@@ -86,89 +88,120 @@ func (im *importer) round(ctx context.Context) error {
 }
 
 func (im *importer) findConsumer(ctx context.Context) error {
-	ctx, cancel := context.WithTimeout(ctx, im.Timeout)
-	defer cancel()
 	js, err := jetstream.New(im.nc)
 	if err != nil {
 		return err
 	}
-	stream, err := im.findStream(ctx, js)
+	streamName, err := im.findStream(ctx, js)
 	if err != nil {
-		return setupError(err)
+		return err
+	}
+	stream, err := im.readStream(ctx, js, streamName)
+	if err != nil {
+		return err
 	}
 	name := durableName(im.subject)
-	im.consumer, err = js.Consumer(ctx, stream, name)
-	if errors.Is(err, jetstream.ErrConsumerNotFound) {
-		im.consumer, err = js.CreateConsumer(ctx, stream, jetstream.ConsumerConfig{
-			Durable:       name,
-			FilterSubject: im.subject,
-			AckPolicy:     jetstream.AckExplicitPolicy,
-			AckWait:       im.Timeout,
-			MaxAckPending: -1, // each importer has a limit of its own
-		})
-	}
+	var consumer jetstream.Consumer
+	err = im.ask(ctx, func(ctx context.Context) error {
+		consumer, err = js.Consumer(ctx, streamName, name)
+		if errors.Is(err, jetstream.ErrConsumerNotFound) {
+			consumer, err = js.CreateConsumer(ctx, streamName, jetstream.ConsumerConfig{
+				Durable:       name,
+				FilterSubject: im.subject,
+				AckPolicy:     jetstream.AckExplicitPolicy,
+				AckWait:       im.Timeout,
+				MaxAckPending: -1, // each importer has a limit of its own
+			})
+		}
+		return err
+	})
 	if err != nil {
-		return setupError(fmt.Errorf("find or create the consumer: %w", err))
+		return setupError(fmt.Errorf("find or create consumer %s: %w", name, err))
 	}
-	if c := im.consumer.CachedInfo().Config; c.AckPolicy != jetstream.AckExplicitPolicy || c.MaxDeliver > 0 {
-		return fmt.Errorf("consumer %s could lose messages: it needs explicit acknowledgements and no limit on deliveries", name)
+	im.consumer = consumer.CachedInfo()
+	stored := ">" // without the stream's settings, it could be any
+	if stream != nil {
+		stored = storedSubject(&stream.CachedInfo().Config, im.subject)
 	}
-	return nil
+	return im.checkConsumer(im.consumer, stored)
 }
 
-// batchSize keeps to fetchBytes by guessing. FetchMaxBytes will not do: in a cluster
-// the notice that ends such a fetch overtakes its messages, and nats.go drops them.
-func (im *importer) batchSize() (int, error) {
-	stats, err := im.to.Stats()
-	size := min(fetchMessages, fetchBytes/max(im.largest, 1))
-	if stats.Capacity != mailbox.Unbounded {
-		size = min(size, stats.Capacity-stats.Len)
+// nextRequest keeps within the mailbox's room, the link's budget and the consumer's
+// limits. The consumer inherits the server's limit on a batch.
+func (im *importer) nextRequest() (pullRequest, error) {
+	c := &im.consumer.Config
+	req := pullRequest{
+		Batch:    min(fetchMessages, cmp.Or(c.MaxRequestBatch, fetchMessages)),
+		MaxBytes: min(im.budget.bytes, cmp.Or(c.MaxRequestMaxBytes, fetchBytes)),
+		// A request that outlived AckWait would be sent again what is still on its way.
+		Expires: min(im.Timeout, c.AckWait, cmp.Or(c.MaxRequestExpires, im.Timeout)) / 10 * 9,
 	}
-	im.largest /= 2
-	return max(size, 1), err
+	stats, err := im.to.Stats()
+	if stats.Capacity != mailbox.Unbounded {
+		req.Batch = max(min(req.Batch, stats.Capacity-stats.Len), 1)
+	}
+	if im.oversized {
+		req.Batch, req.MaxBytes = 1, 0
+	}
+	return req, err
 }
 
 // fetch asks for one batch, and passes each message on as it comes.
 func (im *importer) fetch(ctx context.Context) error {
-	size, err := im.batchSize()
+	req, err := im.nextRequest()
 	if err != nil {
 		return err
 	}
-	if !im.nc.IsConnected() {
-		return setback{nats.ErrDisconnected}
-	}
-	// The server lets the request expire a little before this deadline.
-	asking, stop := context.WithTimeout(ctx, im.Timeout)
-	defer stop()
-	batch, err := im.consumer.Fetch(size, jetstream.FetchContext(asking))
+	began := time.Now()
+	batch, err := im.startPull(ctx, req)
 	if err != nil {
 		return setback{fmt.Errorf("fetch: %w", err)}
 	}
-	arrivals := batch.Messages()
-	for msg := range arrivals {
-		if unsent, err := im.deliver(ctx, msg, arrivals); err != nil {
-			stop() // or they would come straight back
-			for msg := range arrivals {
-				unsent = append(unsent, msg)
-			}
-			for _, msg := range unsent {
+	defer batch.stop()
+	var took time.Duration
+	for msg := batch.next(); msg != nil; msg = batch.next() {
+		took = time.Since(began)
+		if unsent, err := im.deliver(ctx, msg, batch); err != nil {
+			batch.stop() // or they would come straight back
+			for _, msg := range batch.gather(unsent) {
 				_ = msg.Nak() // if this is lost, the message returns after AckWait
 			}
 			return err
 		}
 	}
-	if err := batch.Error(); err != nil {
-		return setback{fmt.Errorf("fetch: %w", err)}
+	if errors.Is(batch.err, errNoAnswer) {
+		im.budget.miss(im.Timeout)
+	}
+	if batch.err != nil {
+		return setback{fmt.Errorf("fetch: %w", batch.err)}
+	}
+	im.oversized = batch.overBytes && batch.last == nil
+	if batch.last == nil {
+		return nil
+	}
+	im.budget.observe(batch.bytes, took)
+	if took > im.consumer.Config.AckWait/2 {
+		im.awaitAcks(ctx, batch.last)
 	}
 	return nil
 }
 
+// awaitAcks acknowledges a message again, and waits until the server has handled
+// that and so all before it. Messages that were slow to arrive are already due for
+// another delivery, and the next request could overtake their acknowledgements.
+func (im *importer) awaitAcks(ctx context.Context, last *nats.Msg) {
+	_ = im.ask(ctx, func(ctx context.Context) error { // if this fails, they may repeat
+		_, err := im.nc.RequestWithContext(ctx, last.Reply, []byte("+ACK"))
+		return err
+	})
+}
+
 // deliver passes on first and all that have arrived behind it.
-func (im *importer) deliver(ctx context.Context, first jetstream.Msg, arrivals <-chan jetstream.Msg) (unsent []jetstream.Msg, err error) {
-	for unsent = gather([]jetstream.Msg{first}, arrivals); ; {
-		turn, cancel := context.WithTimeout(ctx, im.consumer.CachedInfo().Config.AckWait/4)
+func (im *importer) deliver(ctx context.Context, first *nats.Msg, batch *pull) (unsent []*nats.Msg, err error) {
+	for unsent = batch.gather([]*nats.Msg{first}); ; {
+		turn, cancel := context.WithTimeout(ctx, im.consumer.Config.AckWait/4)
 		for err = nil; err == nil && len(unsent) > 0; {
-			if err = im.send(turn, unsent[0].Data()); err == nil {
+			if err = im.send(turn, unsent[0].Data); err == nil {
 				_ = unsent[0].Ack() // if this is lost, the message repeats
 				unsent = unsent[1:]
 			}
@@ -176,23 +209,15 @@ func (im *importer) deliver(ctx context.Context, first jetstream.Msg, arrivals <
 		if cancel(); !errors.Is(err, context.DeadlineExceeded) {
 			return unsent, err
 		}
-		unsent = gather(unsent, arrivals)
+		unsent = batch.gather(unsent)
 		for _, msg := range unsent {
 			_ = msg.InProgress()
 		}
 	}
 }
 
-func gather(msgs []jetstream.Msg, arrivals <-chan jetstream.Msg) []jetstream.Msg {
-	for range len(arrivals) {
-		msgs = append(msgs, <-arrivals)
-	}
-	return msgs
-}
-
 // send returns nil once the payload is in the mailbox, or set aside.
 func (im *importer) send(ctx context.Context, payload []byte) error {
-	im.largest = max(im.largest, len(payload))
 	if err := checkPayload(payload); err != nil {
 		return im.setAside(payload, err)
 	}

@@ -65,8 +65,8 @@ func newNetwork(t testing.TB, adjust ...func(*server.Options)) *network {
 	return n
 }
 
-func (n *network) connect() *nats.Conn {
-	nc, err := nats.Connect(n.server.ClientURL(), nats.Timeout(proctest.Patience), nats.ReconnectWait(time.Hour))
+func (n *network) connect(opts ...nats.Option) *nats.Conn {
+	nc, err := nats.Connect(n.server.ClientURL(), append(opts, nats.Timeout(proctest.Patience), nats.ReconnectWait(time.Hour))...)
 	require.NoError(n.t, err)
 	n.t.Cleanup(nc.Close)
 	return nc

@@ -149,7 +149,7 @@ func TestExportWaitsForRoomInAFullStream(t *testing.T) {
 	for range values {
 		got = append(got, receive(t, in))
 	}
-	assert.ElementsMatch(t, values, got)
+	assert.Equal(t, values, got)
 }
 
 func TestAStreamThatIsDeletedIsMadeAgain(t *testing.T) {

@@ -31,21 +31,24 @@ func durableName(subject string) string {
 
 // findStream returns the name of the stream that stores the subject, and creates
 // one if there is none.
-func (r *route) findStream(ctx context.Context, js jetstream.JetStream) (string, error) {
-	name, err := js.StreamNameBySubject(ctx, r.subject)
-	if errors.Is(err, jetstream.ErrStreamNotFound) {
-		name = durableName(r.subject)
-		_, err = js.CreateStream(ctx, jetstream.StreamConfig{
-			Name:      name,
-			Subjects:  []string{r.subject},
-			Retention: jetstream.WorkQueuePolicy,
-			Discard:   jetstream.DiscardNew, // should someone add a limit, refuse rather than drop
-			Storage:   jetstream.FileStorage,
-			Replicas:  r.Replicas,
-		})
-	}
+func (r *route) findStream(ctx context.Context, js jetstream.JetStream) (name string, err error) {
+	err = r.ask(ctx, func(ctx context.Context) error {
+		name, err = js.StreamNameBySubject(ctx, r.subject)
+		if errors.Is(err, jetstream.ErrStreamNotFound) {
+			name = durableName(r.subject)
+			_, err = js.CreateStream(ctx, jetstream.StreamConfig{
+				Name:      name,
+				Subjects:  []string{r.subject},
+				Retention: jetstream.WorkQueuePolicy,
+				Discard:   jetstream.DiscardNew, // should someone add a limit, refuse rather than drop
+				Storage:   jetstream.FileStorage,
+				Replicas:  r.Replicas,
+			})
+		}
+		return err
+	})
 	if err != nil {
-		return "", fmt.Errorf("find or create the stream: %w", err)
+		return "", setupError(fmt.Errorf("find or create the stream: %w", err))
 	}
 	return name, nil
 }
@@ -57,6 +60,8 @@ func (s setback) Unwrap() error { return s.error }
 
 // The codes of JetStream errors that nats.go has no name for.
 const (
+	codeAccountFull       jetstream.ErrorCode = 10002
+	codeServerFull        jetstream.ErrorCode = 10023
 	codeInvalidStream     jetstream.ErrorCode = 10052
 	codeNotClustered      jetstream.ErrorCode = 10074
 	codeStoreFailed       jetstream.ErrorCode = 10077
@@ -74,6 +79,9 @@ func setupError(err error) error {
 			codeInvalidStream, codeNotClustered, codeQueueHasConsumer, codeConsumerNameLong, codeStreamNeedsLimits:
 			return err
 		}
+	}
+	if errors.Is(err, jetstream.ErrNotPullConsumer) {
+		return err
 	}
 	if errors.Is(err, nats.ErrNoResponders) {
 		err = fmt.Errorf("%w (is JetStream enabled?)", err)
