@@ -20,7 +20,8 @@ func exportCommand(log *slog.Logger) *cobra.Command {
 
 The mailbox is persistent. It and the stream are created if they are missing. A
 message leaves the mailbox only when JetStream has stored it. One that is too
-large for the server is set aside in the mailbox MAILBOX.rejected.`,
+large for the server or the stream is set aside in the mailbox MAILBOX.rejected.
+The settings of a stream that exists are checked: heed any warning in the log.`,
 	}, capacityFlag, replicasFlag)
 }
 

@@ -108,6 +108,7 @@ func hostsOf(servers string) (string, error) {
 const (
 	reconnectWait = 250 * time.Millisecond
 	// pingInterval bounds how long a connection that broke in silence goes unnoticed.
+	// A ping waits behind a message on a slow link, so a longer --timeout replaces it.
 	pingInterval = 10 * time.Second
 )
 
@@ -126,14 +127,20 @@ func (c *client) connect(ctx context.Context, log *slog.Logger, timeout time.Dur
 		nats.Name("pipepost-bridge"),
 		nats.MaxReconnects(-1),
 		nats.ReconnectWait(reconnectWait),
-		nats.PingInterval(pingInterval),
+		nats.PingInterval(max(pingInterval, timeout)),
+		nats.FlusherTimeout(max(nats.DefaultFlusherTimeout, 3*timeout)),
 		nats.NoCallbacksAfterClientClose(),
 		nats.ReconnectHandler(func(nc *nats.Conn) {
 			server := nc.ConnectedAddr()
 			_ = nc.Flush() // until the server has the subscriptions again, it finds no service
 			log.Info("connected", "server", server)
 		}),
-		nats.DisconnectErrHandler(func(_ *nats.Conn, err error) { log.Warn("disconnected", "error", err) }),
+		nats.DisconnectErrHandler(func(_ *nats.Conn, err error) {
+			if errors.Is(err, nats.ErrStaleConnection) {
+				err = fmt.Errorf("%w (on a very slow link, raise --timeout)", err)
+			}
+			log.Warn("disconnected", "error", err)
+		}),
 		nats.ErrorHandler(func(_ *nats.Conn, _ *nats.Subscription, err error) { log.Error("NATS error", "error", err) }),
 	)
 	if timeout > 0 {

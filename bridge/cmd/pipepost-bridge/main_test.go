@@ -100,6 +100,16 @@ func (p *process) terminate() *process {
 	return p
 }
 
+// status waits for the process to end by itself.
+func (p *process) status() int {
+	select {
+	case <-p.Lines: // it prints nothing, so this is the end of its output
+	case <-time.After(proctest.Patience):
+	}
+	p.Kill()
+	return p.cmd.ProcessState.ExitCode()
+}
+
 func eventually(t *testing.T, condition func() bool, what ...any) {
 	t.Helper()
 	require.Eventually(t, condition, proctest.Patience, 5*time.Millisecond, what...)
@@ -183,6 +193,8 @@ func TestMistakesGetAClearErrorAndStatus(t *testing.T) {
 		{1, "capacity is -2", []string{"export", to, "--capacity=-2", "a", "b"}},
 		{1, "go together", []string{"proxy", to, "--tlscert=x", "a", "b"}},
 		{1, "no such file", []string{"proxy", to, "--creds", t.TempDir() + "/missing", "a", "b"}},
+		{2, `give "always"`, []string{"server", "--store", t.TempDir(), "--listen", host + ":0", "--sync=never"}},
+		{2, "1ms or more", []string{"server", "--store", t.TempDir(), "--listen", host + ":0", "--sync=0s"}},
 		{1, "HOST:PORT", []string{"server", "--store", t.TempDir(), "--listen", host}},
 		{1, "address already in use", []string{"server", "--store", t.TempDir(), "--listen", n.address}},
 		{1, "another server", []string{"server", "--store", n.store, "--listen", host + ":0"}},

@@ -1,7 +1,6 @@
 package main
 
 import (
-	"context"
 	"errors"
 	"fmt"
 	"log/slog"
@@ -9,7 +8,7 @@ import (
 	"os"
 	"path/filepath"
 	"strconv"
-	"syscall"
+	"strings"
 	"time"
 
 	"github.com/nats-io/nats-server/v2/server"
@@ -20,21 +19,55 @@ import (
 // are too few for a busy machine, and a bridge takes the refusal as final.
 const handshakeSeconds = 30
 
+// writeDeadline is how long the server may take over one write to a client. Its own
+// 10 seconds are too few for a large message on a slow link.
+const writeDeadline = 5 * time.Minute
+
 type serverFlags struct {
 	login
 	listen, store string
 	cert, key     string
+	sync          syncFlag
+}
+
+// A syncFlag says how often the server syncs its streams to disk. Zero means always.
+type syncFlag time.Duration
+
+func (s *syncFlag) Type() string { return "when" }
+
+func (s *syncFlag) String() string {
+	if *s == 0 {
+		return "always"
+	}
+	return time.Duration(*s).String()
+}
+
+func (s *syncFlag) Set(text string) error {
+	if strings.EqualFold(text, "always") {
+		*s = 0
+		return nil
+	}
+	interval, err := time.ParseDuration(text)
+	if err != nil || interval < time.Millisecond {
+		return errors.New(`give "always", or an interval of 1ms or more, such as 10s`)
+	}
+	*s = syncFlag(interval)
+	return nil
 }
 
 func serverCommand(log *slog.Logger) *cobra.Command {
-	var f serverFlags
+	f := serverFlags{sync: syncFlag(2 * time.Minute)}
 	cmd := &cobra.Command{
 		Use:   "server",
 		Short: "Run a single-node NATS server with JetStream",
 		Long: `Run a single-node NATS server with JetStream.
 
 It listens on loopback unless told otherwise. With --user, clients must give the
-same user and password. For a cluster, accounts or other limits, run nats-server.`,
+same user and password. For a cluster, accounts or other limits, run nats-server.
+
+By default it confirms a message before that is on disk, so a power cut can lose
+the last 2 minutes of them. With --sync always it loses none, and is slower. If it
+cannot write to its disk, it exits and says why.`,
 		Args: cobra.NoArgs,
 		RunE: runE(func(cmd *cobra.Command, _ []string) error {
 			opts, err := f.options()
@@ -47,6 +80,7 @@ same user and password. For a cluster, accounts or other limits, run nats-server
 	f.defineFlags(cmd.Flags())
 	cmd.Flags().StringVar(&f.listen, "listen", "127.0.0.1:4222", "`host:port` to listen on; port 0 picks a free one")
 	cmd.Flags().StringVar(&f.store, "store", "", "`directory` for streams; if none, pipepost-bridge in $XDG_STATE_HOME or ~/.local/state")
+	cmd.Flags().Var(&f.sync, "sync", `when to sync streams to disk: "always", before each message is confirmed, or at an interval`)
 	cmd.Flags().StringVar(&f.cert, "tlscert", "", "TLS server certificate `file`")
 	cmd.Flags().StringVar(&f.key, "tlskey", "", "TLS private key `file`")
 	return cmd
@@ -60,6 +94,8 @@ func (f *serverFlags) options() (*server.Options, error) {
 	}
 	opts := &server.Options{Host: host, Port: int(port), JetStream: true, StoreDir: f.store, NoSigs: true}
 	opts.AuthTimeout, opts.TLSTimeout = handshakeSeconds, handshakeSeconds
+	opts.WriteDeadline = writeDeadline
+	opts.SyncAlways, opts.SyncInterval = f.sync == 0, time.Duration(f.sync)
 	if port == 0 {
 		opts.Port = server.RANDOM_PORT
 	}
@@ -92,64 +128,3 @@ func defaultStore() (string, error) {
 	}
 	return filepath.Join(state, "pipepost-bridge"), nil
 }
-
-func serve(ctx context.Context, log *slog.Logger, opts *server.Options) error {
-	unlock, err := lockStore(opts.StoreDir)
-	if err != nil {
-		return err
-	}
-	defer unlock()
-	s, err := server.NewServer(opts)
-	if err != nil {
-		return err
-	}
-	running, fail := context.WithCancelCause(ctx)
-	defer fail(nil)
-	s.SetLogger(serverLog{log, fail}, false, false)
-	s.Start()
-	defer s.WaitForShutdown()
-	defer s.Shutdown()
-	for running.Err() == nil && !s.ReadyForConnections(100*time.Millisecond) {
-	}
-	if address, ok := s.Addr().(*net.TCPAddr); ok && running.Err() == nil {
-		if !address.IP.IsLoopback() && opts.Username+opts.Authorization == "" {
-			log.Warn("anyone who can reach this address can read and send messages; set --user and --password")
-		}
-		log.Info("serving", "address", address, "store", opts.StoreDir)
-	}
-	if <-running.Done(); ctx.Err() != nil {
-		return nil
-	}
-	return context.Cause(running)
-}
-
-// lockStore keeps two servers from one store. They would damage each other's streams.
-func lockStore(dir string) (unlock func(), err error) {
-	if err := os.MkdirAll(dir, 0o700); err != nil {
-		return nil, err
-	}
-	f, err := os.Open(dir)
-	if err != nil {
-		return nil, err
-	}
-	if err := syscall.Flock(int(f.Fd()), syscall.LOCK_EX|syscall.LOCK_NB); err != nil {
-		f.Close()
-		return nil, fmt.Errorf("cannot lock the store %s; is another server using it? %w", dir, err)
-	}
-	return func() { f.Close() }, nil
-}
-
-// A serverLog passes the server's troubles to slog. It leaves out traces, which
-// hold what clients send, and notices, which are mostly a banner.
-type serverLog struct {
-	log  *slog.Logger
-	fail context.CancelCauseFunc
-}
-
-func (serverLog) Noticef(string, ...any) {}
-func (serverLog) Debugf(string, ...any)  {}
-func (serverLog) Tracef(string, ...any)  {}
-
-func (l serverLog) Warnf(format string, v ...any)  { l.log.Warn(fmt.Sprintf(format, v...)) }
-func (l serverLog) Errorf(format string, v ...any) { l.log.Error(fmt.Sprintf(format, v...)) }
-func (l serverLog) Fatalf(format string, v ...any) { l.fail(fmt.Errorf(format, v...)) }
