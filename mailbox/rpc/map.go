@@ -91,7 +91,7 @@ func (r *mapping[Req, Resp]) readRequests(reqs iter.Seq[Req]) {
 	}()
 	for req := range reqs {
 		t := &task[Resp]{done: make(chan struct{})}
-		if t.message, t.err = encodeRequest(request{method: string(r.method)}, req); t.err != nil {
+		if t.message, t.err = encodeRequest(string(r.method), "", req); t.err != nil {
 			t.err = callError(r.pool, string(r.method), t.err)
 		}
 		if r.cutShort = !r.put(r.inOrder, t) || !r.put(r.unsent, t); r.cutShort {

@@ -49,7 +49,7 @@ func (m Method[Req, Resp]) Handle(s *Service, handle func(context.Context, Req) 
 // fs.ErrClosed if the target is closed, or a [*mailbox.DecodeError] if the result
 // does not fit Resp.
 func (m Method[Req, Resp]) Call(ctx context.Context, to Target, req Req) (resp Resp, err error) {
-	message, err := encodeRequest(request{method: string(m)}, req)
+	message, err := encodeRequest(string(m), "", req)
 	if err != nil {
 		return resp, callError(to, string(m), err)
 	}

@@ -8,6 +8,7 @@ import (
 	"io"
 	"io/fs"
 	"os"
+	"reflect"
 	"runtime"
 	"strings"
 	"testing"
@@ -15,6 +16,7 @@ import (
 
 	"github.com/stretchr/testify/assert"
 	"github.com/stretchr/testify/require"
+	"github.com/vmihailenco/msgpack/v5"
 
 	"github.com/pipepost/pipepost/internal/proctest"
 	"github.com/pipepost/pipepost/mailbox"
@@ -38,6 +40,27 @@ func TestMethodsCarryTheirValues(t *testing.T) {
 		assert.ErrorIs(s, err, errBusy)
 		assert.Equal(s, "sorry: too busy", remoteText(s, err))
 	})
+}
+
+func TestStructsWithLargeFieldsArriveWhole(t *testing.T) {
+	type picture struct {
+		Pixels  []byte
+		Caption string
+		Number  int
+	}
+	s, svc := newScene(t), new(rpc.Service)
+	once, twice := rpc.Method[picture, picture]("once"), rpc.Stream[picture, picture]("twice")
+	once.Handle(svc, func(_ context.Context, p picture) (picture, error) { return p, nil })
+	twice.Handle(svc, func(_ context.Context, p picture, send func(picture) error) error {
+		return errors.Join(send(p), send(p))
+	})
+	s.serve(svc)
+	c := s.client()
+	for _, size := range []int{1000, 20_000, 3 << 20} {
+		sent := picture{bytes.Repeat([]byte{1, 2, 3}, size/3), strings.Repeat("é", size/2), size}
+		got := append(proctest.Must(collect(twice.Call(s.ctx, c, sent))), proctest.Must(once.Call(s.ctx, c, sent)))
+		assert.True(t, reflect.DeepEqual([]picture{sent, sent, sent}, got), "%d bytes", size)
+	}
 }
 
 func TestMistakesGetAnAnswer(t *testing.T) {
@@ -235,6 +258,14 @@ func TestRequestsAndFailuresHaveTheDocumentedForm(t *testing.T) {
 	assert.Equal(t, 3, proctest.Must(call("add", map[string]int{"A": 1, "B": 2})))
 	assert.Equal(t, 0, proctest.Must(call("add", nil)))
 	assert.Equal(t, `["test.Busy"] sorry: too busy`, remoteText(t, errorOf(call("busy", nil))))
+
+	// Other encoders may write a length in more bytes than it needs.
+	for _, header := range []string{"\xdc\x00\x02\xd9\x03", "\xdd\x00\x00\x00\x02\xda\x00\x03", "\x92\xdb\x00\x00\x00\x03"} {
+		assert.Equal(t, 9, proctest.Must(mailbox.Call[int, any](s.ctx, m, msgpack.RawMessage(header+"add\x81\xa1A\x09"))))
+	}
+	for _, malformed := range []string{"\x92", "\x92\xa9add\xc0", "\xdc\x00"} {
+		assert.NotEmpty(t, remoteText(t, errorOf(mailbox.Call[int, any](s.ctx, m, msgpack.RawMessage(malformed)))))
+	}
 
 	const name = "mine.stream-0123456789abcdef"
 	items := proctest.Must(mailbox.Create[int](name, 10))

@@ -1,7 +1,6 @@
 package rpc
 
 import (
-	"bytes"
 	"sync"
 
 	"github.com/vmihailenco/msgpack/v5"
@@ -23,59 +22,71 @@ type (
 // so that a server finds it without reading it. Other programs depend on this
 // form, which docs/services.md describes.
 type request struct {
-	method string
-	items  string // the name of the mailbox for a stream's items
-	value  codec.Message
+	method []byte
+	items  []byte // the name of the mailbox for a stream's items
+	value  raw
 }
 
 // headerRoom is what a request may take beyond MaxSize, for its two names.
 const headerRoom = 1024
 
-func (r request) appendTo(dst []byte) []byte {
-	if r.items == "" {
-		dst = appendString(append(dst, msgpcode.FixedArrayLow|2), r.method)
-	} else {
-		dst = appendString(appendString(append(dst, msgpcode.FixedArrayLow|3), r.method), r.items)
+// appendHeader appends all of a request but its value.
+func appendHeader(dst []byte, method, items string) []byte {
+	if items == "" {
+		return appendString(append(dst, msgpcode.FixedArrayLow|2), method)
 	}
-	return appendValue(dst, r.value)
+	return appendString(appendString(append(dst, msgpcode.FixedArrayLow|3), method), items)
 }
 
 func appendString(dst []byte, s string) []byte {
-	return appendValue(dst, codec.Message{Form: codec.Text, Data: []byte(s)})
+	return codec.Message{Form: codec.Text, Data: []byte(s)}.AppendTo(dst)
 }
-
-func appendValue(dst []byte, m codec.Message) []byte { return append(m.AppendHeader(dst), m.Data...) }
 
 var errNotARequest = errs.Invalid(`this is a service, and a request to it must be an array of a method's name and a value, such as ["add", [1, 2]]`)
 
-// A parser reads requests. It is not safe for concurrent use.
-type parser struct {
-	reader  bytes.Reader
-	decoder *msgpack.Decoder
-}
-
-func newParser() *parser {
-	p := new(parser)
-	p.decoder = msgpack.NewDecoder(&p.reader)
-	return p
-}
-
-// parse takes a message from a mailbox, which has checked that it is well formed.
-func (p *parser) parse(message raw) (r request, err error) {
-	p.reader.Reset(message)
-	defer p.reader.Reset(nil)
-	n, err := p.decoder.DecodeArrayLen()
-	if err != nil || n < 2 || n > 3 {
+// parseRequest takes a message from a mailbox, which has checked that every length
+// in it is true. It is written out because msgpack's decoder would add a twentieth
+// to the time of a call.
+func parseRequest(message raw) (r request, err error) {
+	var n int
+	switch code := message[0]; {
+	case msgpcode.IsFixedArray(code):
+		n, r.value = int(code&msgpcode.FixedArrayMask), message[1:]
+	case code == msgpcode.Array16, code == msgpcode.Array32:
+		n, r.value = cutLength(message[1:], 2<<(code-msgpcode.Array16))
+	}
+	if n != 2 && n != 3 {
 		return r, errNotARequest
 	}
-	if r.method, err = p.decoder.DecodeString(); err == nil && n == 3 {
-		r.items, err = p.decoder.DecodeString()
+	var ok bool
+	if r.method, r.value, ok = cutString(r.value); ok && n == 3 {
+		r.items, r.value, ok = cutString(r.value)
 	}
-	if err != nil {
+	if !ok {
 		return r, errNotARequest
 	}
-	r.value.Data = message[len(message)-p.reader.Len():]
 	return r, nil
+}
+
+func cutString(packed []byte) (s, rest []byte, ok bool) {
+	var n int
+	switch code := packed[0]; {
+	case msgpcode.IsFixedString(code):
+		n, rest = int(code&msgpcode.FixedStrMask), packed[1:]
+	case msgpcode.IsString(code):
+		n, rest = cutLength(packed[1:], 1<<(code-msgpcode.Str8))
+	default:
+		return nil, nil, false
+	}
+	return rest[:n], rest[n:], true
+}
+
+// cutLength reads a big-endian number that has width bytes.
+func cutLength(packed []byte, width int) (n int, rest []byte) {
+	for _, b := range packed[:width] {
+		n = n<<8 | int(b)
+	}
+	return n, packed[width:]
 }
 
 // A buffer holds a message that is on its way to a mailbox.
@@ -92,19 +103,20 @@ func (b *buffer) release() {
 	}
 }
 
-// encodeRequest returns r with the value v, in a buffer that needs a release. It
-// leaves the limit on its size to the server.
-func encodeRequest[Req any](r request, v Req) (_ *buffer, err error) {
+// encodeRequest returns a request in a buffer, which needs a release. It leaves the
+// limit on its size to the server.
+func encodeRequest[Req any](method, items string, v Req) (*buffer, error) {
 	if err := codec.CheckType[Req](); err != nil {
 		return nil, err
 	}
 	var scratch codec.Scratch
 	defer scratch.Release()
-	if r.value, err = codec.Encode(&scratch, v, codec.LargestMaxSize); err != nil {
+	value, err := codec.Encode(&scratch, v, codec.LargestMaxSize)
+	if err != nil {
 		return nil, err
 	}
 	b := newBuffer()
-	b.bytes = r.appendTo(b.bytes)
+	b.bytes = value.AppendTo(appendHeader(b.bytes, method, items))
 	return b, nil
 }
 
@@ -116,12 +128,12 @@ func encodeThen[T any](v T, limit int, use func(raw) error) error {
 	if err != nil {
 		return err
 	}
-	if m.Form == codec.Packed {
+	if m.Form == codec.Packed && len(m.More) == 0 {
 		return use(m.Data)
 	}
 	b := newBuffer()
 	defer b.release()
-	b.bytes = appendValue(b.bytes, m)
+	b.bytes = m.AppendTo(b.bytes)
 	return use(b.bytes)
 }
 
@@ -129,7 +141,7 @@ func encodeThen[T any](v T, limit int, use func(raw) error) error {
 func decodeValue[Req any](r request) (v Req, err error) {
 	var landing codec.Landing[Req]
 	defer landing.Release()
-	if err := landing.Decode(r.value, &v); err != nil {
+	if err := landing.Decode(codec.Message{Data: r.value}, &v); err != nil {
 		return v, errs.Invalid("the request does not fit %T: %v", v, err)
 	}
 	return v, nil

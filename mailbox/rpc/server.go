@@ -7,6 +7,7 @@ import (
 	"sync"
 	"time"
 
+	"github.com/pipepost/pipepost/internal/codec"
 	"github.com/pipepost/pipepost/mailbox"
 )
 
@@ -107,7 +108,6 @@ const mostIdle = 2
 func (s *server) work() {
 	idle := 1
 	defer func() { s.change(-1, -idle) }() // also if a handler calls runtime.Goexit
-	requests := newParser()
 	for {
 		d, err := s.take()
 		if err != nil {
@@ -116,7 +116,7 @@ func (s *server) work() {
 		}
 		idle = 0
 		s.change(0, -1)
-		s.answer(requests, d)
+		s.answer(d)
 		idle = 1
 		if s.change(0, 1) > mostIdle {
 			return
@@ -141,10 +141,10 @@ func (s *server) take() (*delivery, error) {
 
 // answer drops the errors of answering, here and in a call's own methods. The
 // caller has been told of them, or else it has gone.
-func (s *server) answer(requests *parser, d *delivery) {
-	r, err := requests.parse(d.Value)
-	if d.Value = nil; err == nil {
-		err = r.value.CheckSize(s.maxSize)
+func (s *server) answer(d *delivery) {
+	r, err := parseRequest(d.Value)
+	if err == nil {
+		err = codec.Message{Data: r.value}.CheckSize(s.maxSize)
 	}
 	if err != nil {
 		_ = d.Fail(failureOf(err))

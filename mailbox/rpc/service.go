@@ -52,10 +52,10 @@ func (s *Service) add(name string, h handler) {
 // find returns the handler for a request, or the failure to answer it with.
 func (s *Service) find(r request) (handler, *failure) {
 	var why string
-	switch h, ok := s.all()[r.method]; {
+	switch h, ok := s.all()[string(r.method)]; {
 	case !ok:
 		why = fmt.Sprintf("%.200q is not among those served: %s", r.method, cmp.Or(strings.Join(slices.Sorted(maps.Keys(s.all())), ", "), "none"))
-	case h.stream == (r.items != ""):
+	case h.stream == (len(r.items) > 0):
 		return h, nil
 	case h.stream:
 		why = fmt.Sprintf("%q is a stream, but was called as a method", r.method)

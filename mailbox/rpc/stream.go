@@ -58,7 +58,7 @@ var errStopped = &failure{[]string{codeGone}, "the service has stopped"}
 
 // stream runs a stream's handler, and answers the call unless it returns an error.
 func (c *call) stream(handle func(*sender) error) error {
-	out, err := openSender(c, c.server.dir, c.items)
+	out, err := openSender(c, c.server.dir, string(c.items))
 	if err != nil {
 		return err
 	}
@@ -136,7 +136,7 @@ func (m Stream[Req, Item]) call(ctx context.Context, to Target, req Req, created
 	err := to.use(ctx, func(ctx context.Context, e *endpoint) (err error) {
 		if items == nil {
 			name := itemsName(e.name)
-			if message, err = encodeRequest(request{method: string(m), items: name}, req); err != nil {
+			if message, err = encodeRequest(string(m), name, req); err != nil {
 				return err
 			}
 			if items, err = createItems[Item](e, name); err != nil {

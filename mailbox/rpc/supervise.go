@@ -9,7 +9,8 @@ import (
 	"sync"
 	"time"
 
-	"github.com/pipepost/pipepost/internal/codec"
+	"github.com/vmihailenco/msgpack/v5/msgpcode"
+
 	"github.com/pipepost/pipepost/internal/errs"
 	"github.com/pipepost/pipepost/link"
 	"github.com/pipepost/pipepost/mailbox"
@@ -133,7 +134,7 @@ func (w *worker) String() string {
 }
 
 // pingRequest names no method. A worker says so once it has no other call to run.
-var pingRequest = request{value: codec.Message{Form: codec.Text}}.appendTo(nil)
+var pingRequest = append(appendHeader(nil, "", ""), msgpcode.Nil)
 
 // ping returns nil once the worker is serving and is not busy.
 func (w *worker) ping(ctx context.Context) error {
