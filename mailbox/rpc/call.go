@@ -8,6 +8,8 @@ import (
 	"runtime/debug"
 	"sync"
 	"time"
+
+	"github.com/pipepost/pipepost/internal/codec"
 )
 
 // A call is a request that a server has taken. It is also its handler's context.
@@ -15,13 +17,28 @@ type call struct {
 	request
 	server   *server
 	delivery *delivery
+	handler  *handler
 
 	once sync.Once
 	ctx  context.Context
 }
 
-// run calls the handler, and sees that the caller gets an answer.
-func (c *call) run(h handler) {
+// prepare reads the request and finds its handler, or returns what to answer with.
+func (c *call) prepare() (f *failure) {
+	var err error
+	if c.request, err = parseRequest(c.delivery.Value); err == nil {
+		err = codec.Message{Data: c.value}.CheckSize(c.server.maxSize)
+	}
+	if err != nil {
+		return failureOf(err)
+	}
+	c.handler, f = c.server.service.find(c.request)
+	return f
+}
+
+// run calls the handler, and sees that the caller gets an answer. It drops the
+// errors of answering: the caller has been told of them, or else it has gone.
+func (c *call) run() {
 	returned := false
 	defer func() {
 		if returned {
@@ -34,7 +51,7 @@ func (c *call) run(h handler) {
 		log.Printf("pipepost: rpc %q: %v\n%s", c.method, err, debug.Stack())
 		_ = c.delivery.Fail(failureOf(err))
 	}()
-	if err := h.run(c); err != nil {
+	if err := c.handler.run(c); err != nil {
 		_ = c.delivery.Fail(failureOf(err))
 	}
 	returned = true

@@ -67,8 +67,6 @@ func (c *Client) Close() error {
 	return nil
 }
 
-func (c *Client) describe(method string) string { return c.name + "/" + method }
-
 func (c *Client) use(ctx context.Context, call func(context.Context, *endpoint) error) (err error) {
 	for {
 		conn := c.acquire()

@@ -28,8 +28,8 @@ const (
 func (m Method[Req, Resp]) Map(ctx context.Context, p *Pool, reqs iter.Seq[Req]) iter.Seq2[Resp, error] {
 	return func(yield func(Resp, error) bool) {
 		var zero Resp
-		if err := checkTarget(p); err != nil {
-			yield(zero, callError(p, string(m), err))
+		if p == nil {
+			yield(zero, callError(p, string(m), errNoTarget))
 			return
 		}
 		calling, giveUp := context.WithCancel(ctx)

@@ -22,7 +22,7 @@ func (m Method[Req, Resp]) Handle(s *Service, handle func(context.Context, Req) 
 		panic(fmt.Sprintf("rpc: the handler of %q is nil", string(m)))
 	}
 	unsuitable := cmp.Or(codec.CheckType[Req](), codec.CheckType[Resp]())
-	s.add(string(m), handler{run: func(c *call) error {
+	s.add(string(m), &handler{run: func(c *call) error {
 		if unsuitable != nil {
 			return unsuitable
 		}
@@ -59,11 +59,9 @@ func (m Method[Req, Resp]) Call(ctx context.Context, to Target, req Req) (resp R
 // send makes the call with a request that is encoded, and releases that.
 func (m Method[Req, Resp]) send(ctx context.Context, to Target, message *buffer) (resp Resp, err error) {
 	defer message.release()
-	if err = checkTarget(to); err == nil {
-		err = to.use(ctx, func(ctx context.Context, e *endpoint) (err error) {
-			resp, err = mailbox.Call[Resp](ctx, e.inbox, message.bytes)
-			return cause(err)
-		})
-	}
+	err = use(ctx, to, func(ctx context.Context, e *endpoint) (err error) {
+		resp, err = mailbox.Call[Resp](ctx, e.inbox, message.bytes)
+		return cause(err)
+	})
 	return resp, callError(to, string(m), err)
 }

@@ -124,8 +124,6 @@ func (p *Pool) shutDown() {
 	sweep(p.dir)
 }
 
-func (p *Pool) describe(method string) string { return method }
-
 func (p *Pool) use(ctx context.Context, call func(context.Context, *endpoint) error) error {
 	for {
 		w, err := p.acquire(ctx)

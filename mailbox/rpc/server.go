@@ -7,7 +7,7 @@ import (
 	"sync"
 	"time"
 
-	"github.com/pipepost/pipepost/internal/codec"
+	"github.com/pipepost/pipepost/internal/sys"
 	"github.com/pipepost/pipepost/mailbox"
 )
 
@@ -24,7 +24,6 @@ type server struct {
 	inbox   *rawMailbox
 	dir     string
 	maxSize int
-	limit   int
 	// streamsCount makes an open stream count towards the limit, as a call does.
 	streamsCount bool
 
@@ -36,10 +35,7 @@ type server struct {
 
 	taking  sync.RWMutex   // held for reading during each Accept
 	running sync.WaitGroup // every goroutine of the server
-
-	mu         sync.Mutex
-	goroutines int // those that take calls, whether busy or idle
-	idle       int
+	crew    crew
 }
 
 // accept takes calls until ctx ends, the inbox is sealed and drained, or it
@@ -48,8 +44,10 @@ func (s *server) accept(ctx context.Context) error {
 	s.values = context.WithoutCancel(ctx)
 	s.accepting, s.stopAccepting = context.WithCancelCause(ctx)
 	s.handling, s.stopHandlers = context.WithCancel(context.Background())
-	s.change(0, 0)
+	s.crew.start = func() { s.running.Go(s.work) }
+	s.crew.open()
 	<-s.accepting.Done()
+	s.crew.close()
 	s.taking.Lock()
 	defer s.taking.Unlock()
 	if err := context.Cause(s.accepting); ctx.Err() == nil && !errors.Is(err, io.EOF) {
@@ -84,44 +82,40 @@ func within(limit time.Duration, done <-chan struct{}) bool {
 	}
 }
 
-// change updates the counts of goroutines, and starts another if none is idle and
-// the limit allows it. It returns how many are idle.
-func (s *server) change(goroutines, idle int) int {
-	s.mu.Lock()
-	defer s.mu.Unlock()
-	s.goroutines += goroutines
-	s.idle += idle
-	if s.idle == 0 && s.goroutines < s.limit && s.accepting.Err() == nil {
-		s.goroutines++
-		s.idle++
-		s.running.Go(s.work)
-	}
-	return s.idle
-}
-
-// mostIdle bounds the goroutines that wait for a call. They are served in turn,
-// and each turn costs a wake, so those that a burst needed do not stay.
-const mostIdle = 2
-
-// work takes calls and runs them. Handing a call to another goroutine would cost
-// more than the call does.
+// work takes calls and runs them, for as long as the crew needs it.
 func (s *server) work() {
-	idle := 1
-	defer func() { s.change(-1, -idle) }() // also if a handler calls runtime.Goexit
-	for {
+	for stay := true; stay; {
 		d, err := s.take()
 		if err != nil {
 			s.stopAccepting(err)
 			return
 		}
-		idle = 0
-		s.change(0, -1)
-		s.answer(d)
-		idle = 1
-		if s.change(0, 1) > mostIdle {
-			return
+		c := &call{server: s, delivery: d}
+		if err := c.prepare(); err != nil {
+			_ = d.Fail(err) // if that fails, the caller has been told or has gone
+		} else if c.handler.stream && !s.streamsCount {
+			s.running.Go(c.run)
+		} else {
+			stay = s.runHere(c)
 		}
 	}
+}
+
+// runHere runs a call in the goroutine that took it, and reports whether that
+// goroutine is still needed.
+func (s *server) runHere(c *call) (stay bool) {
+	quick, returned := c.handler.pace.quick(), false
+	s.crew.begin(quick)
+	defer func() {
+		if !returned {
+			s.crew.abandon()
+		}
+	}()
+	start := sys.Now()
+	c.run()
+	c.handler.pace.note(sys.Now() - start)
+	returned = true
+	return s.crew.end(quick)
 }
 
 func (s *server) take() (*delivery, error) {
@@ -136,29 +130,5 @@ func (s *server) take() (*delivery, error) {
 		if _, malformed := errors.AsType[*mailbox.DecodeError](err); !malformed && !errors.Is(err, mailbox.ErrCorrupt) {
 			return nil, cause(err)
 		}
-	}
-}
-
-// answer drops the errors of answering, here and in a call's own methods. The
-// caller has been told of them, or else it has gone.
-func (s *server) answer(d *delivery) {
-	r, err := parseRequest(d.Value)
-	if err == nil {
-		err = codec.Message{Data: r.value}.CheckSize(s.maxSize)
-	}
-	if err != nil {
-		_ = d.Fail(failureOf(err))
-		return
-	}
-	h, missing := s.service.find(r)
-	if missing != nil {
-		_ = d.Fail(missing)
-		return
-	}
-	c := &call{server: s, delivery: d, request: r}
-	if h.stream && !s.streamsCount {
-		s.running.Go(func() { c.run(h) })
-	} else {
-		c.run(h)
 	}
 }

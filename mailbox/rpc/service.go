@@ -18,24 +18,25 @@ import (
 // to. The zero value is ready. It is safe for concurrent use, and must not be
 // copied once it has a handler.
 type Service struct {
-	mu       sync.Mutex                         // held to add a handler
-	handlers atomic.Pointer[map[string]handler] // replaced whole, so that calls take no lock
+	mu       sync.Mutex                          // held to add a handler
+	handlers atomic.Pointer[map[string]*handler] // replaced whole, so that calls take no lock
 }
 
 type handler struct {
 	stream bool
 	// run answers the call, unless it returns an error to answer it with.
-	run func(*call) error
+	run  func(*call) error
+	pace pace
 }
 
-func (s *Service) all() map[string]handler {
+func (s *Service) all() map[string]*handler {
 	if handlers := s.handlers.Load(); handlers != nil {
 		return *handlers
 	}
 	return nil
 }
 
-func (s *Service) add(name string, h handler) {
+func (s *Service) add(name string, h *handler) {
 	s.mu.Lock()
 	defer s.mu.Unlock()
 	if name == "" {
@@ -44,13 +45,13 @@ func (s *Service) add(name string, h handler) {
 	if _, taken := s.all()[name]; taken {
 		panic(fmt.Sprintf("rpc: %q has a handler already", name))
 	}
-	handlers := map[string]handler{name: h}
+	handlers := map[string]*handler{name: h}
 	maps.Copy(handlers, s.all())
 	s.handlers.Store(&handlers)
 }
 
 // find returns the handler for a request, or the failure to answer it with.
-func (s *Service) find(r request) (handler, *failure) {
+func (s *Service) find(r request) (*handler, *failure) {
 	var why string
 	switch h, ok := s.all()[string(r.method)]; {
 	case !ok:
@@ -62,7 +63,7 @@ func (s *Service) find(r request) (handler, *failure) {
 	default:
 		why = fmt.Sprintf("%q is a method, but was called as a stream", r.method)
 	}
-	return handler{}, &failure{[]string{codeNoMethod}, fmt.Sprintf("%v: %s", ErrNoMethod, why)}
+	return nil, &failure{[]string{codeNoMethod}, fmt.Sprintf("%v: %s", ErrNoMethod, why)}
 }
 
 // Serve takes the name, and answers calls until ctx ends. A name in use gives
@@ -96,7 +97,7 @@ func (s *Service) serve(ctx context.Context, name string, opts []Option) error {
 	sweepStreams(c.dir)
 	defer sweepStreams(c.dir)
 	defer inbox.Close()
-	srv := &server{service: s, inbox: inbox, dir: c.dir, maxSize: c.maxSize, limit: c.limit}
+	srv := &server{service: s, inbox: inbox, dir: c.dir, maxSize: c.maxSize, crew: crew{limit: c.limit}}
 	err = srv.accept(ctx)
 	// Removing a mailbox fails its queued calls with ErrGone, and still lets those
 	// that were taken be answered. If this one has ended, the name may be another's.

@@ -71,6 +71,35 @@ func TestLimitBoundsCallsButNotStreams(t *testing.T) {
 	}
 }
 
+func TestHandlerThatWasQuickHoldsUpNobodyWhenItWaits(t *testing.T) {
+	const together = 20
+	s, svc := newScene(t), new(rpc.Service)
+	meet := rpc.Method[bool, bool]("meet")
+	var arriving sync.WaitGroup
+	meet.Handle(svc, func(_ context.Context, wait bool) (bool, error) {
+		if wait {
+			arriving.Done()
+			arriving.Wait()
+		}
+		return wait, nil
+	})
+	s.serve(svc)
+	c := s.client()
+	for range 3 {
+		for range 1000 {
+			require.NoError(t, errorOf(meet.Call(s.ctx, c, false)))
+		}
+		arriving.Add(together)
+		var calls []<-chan error
+		for range together {
+			calls = append(calls, begin(s.ctx, meet, c, true))
+		}
+		for _, called := range calls {
+			require.NoError(t, <-called)
+		}
+	}
+}
+
 func TestCallsWaitForTheServiceAndFollowItsRestarts(t *testing.T) {
 	s := newScene(t)
 	c := s.client()

@@ -40,7 +40,7 @@ func (m Stream[Req, Item]) Handle(s *Service, handle func(ctx context.Context, r
 		panic(fmt.Sprintf("rpc: the handler of %q is nil", string(m)))
 	}
 	unsuitable := cmp.Or(codec.CheckType[Req](), codec.CheckType[Item]())
-	s.add(string(m), handler{stream: true, run: func(c *call) error {
+	s.add(string(m), &handler{stream: true, run: func(c *call) error {
 		if unsuitable != nil {
 			return unsuitable
 		}
@@ -93,9 +93,6 @@ func (m Stream[Req, Item]) Call(ctx context.Context, to Target, req Req) iter.Se
 
 // receive yields the items, and returns nil if yield wants no more.
 func (m Stream[Req, Item]) receive(ctx context.Context, to Target, req Req, yield func(Item, error) bool) error {
-	if err := checkTarget(to); err != nil {
-		return err
-	}
 	calling, leave := context.WithCancel(ctx)
 	created, result := make(chan *mailbox.Mailbox[Item], 1), make(chan error, 1)
 	go func() {
@@ -133,7 +130,7 @@ func (m Stream[Req, Item]) call(ctx context.Context, to Target, req Req, created
 		items   *mailbox.Mailbox[Item]
 		message *buffer
 	)
-	err := to.use(ctx, func(ctx context.Context, e *endpoint) (err error) {
+	err := use(ctx, to, func(ctx context.Context, e *endpoint) (err error) {
 		if items == nil {
 			name := itemsName(e.name)
 			if message, err = encodeRequest(string(m), name, req); err != nil {

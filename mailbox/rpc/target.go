@@ -12,11 +12,33 @@ import (
 
 // A Target is where a call goes: a [*Client] or a [*Pool].
 type Target interface {
-	// use finds a server and passes it to call, which makes one mailbox.Call. If
-	// the server ends without taking that, use does it again with another.
-	use(ctx context.Context, call func(context.Context, *endpoint) error) error
-	// describe names a method of this target in an error.
-	describe(method string) string
+	// which returns the client or the pool. Calling that directly, and not through an
+	// interface, keeps the closure of each call off the heap.
+	which() (*Client, *Pool)
+}
+
+func (c *Client) which() (*Client, *Pool) { return c, nil }
+func (p *Pool) which() (*Client, *Pool)   { return nil, p }
+
+func resolve(to Target) (*Client, *Pool) {
+	if to == nil {
+		return nil, nil
+	}
+	return to.which()
+}
+
+var errNoTarget = errs.Invalid("it needs a Client from NewClient or a Pool from NewPool")
+
+// use finds a server and passes it to call, which makes one mailbox.Call. If the
+// server ends without taking that, use does it again with another.
+func use(ctx context.Context, to Target, call func(context.Context, *endpoint) error) error {
+	switch client, pool := resolve(to); {
+	case client != nil:
+		return client.use(ctx, call)
+	case pool != nil:
+		return pool.use(ctx, call)
+	}
+	return errNoTarget
 }
 
 // An endpoint is a caller's way to one server.
@@ -26,13 +48,6 @@ type endpoint struct {
 	name, dir string
 	perm      fs.FileMode
 	owner     *sys.Info // nil unless the service is another user's
-}
-
-func checkTarget(to Target) error {
-	if to == nil || to == (*Client)(nil) || to == (*Pool)(nil) {
-		return errs.Invalid("it needs a Client from NewClient or a Pool from NewPool")
-	}
-	return nil
 }
 
 // answered reports whether the outcome of a mailbox.Call came from its server.
@@ -50,13 +65,13 @@ func untaken(err error) bool {
 	return !answered(err) && (errors.Is(err, mailbox.ErrGone) || errors.Is(err, mailbox.ErrSealed))
 }
 
-// callError returns what a caller is told, given what Target.use returned.
+// callError returns what a caller is told, given what use returned.
 func callError(to Target, method string, err error) error {
 	if err == nil {
 		return nil
 	}
-	if checkTarget(to) == nil {
-		method = to.describe(method)
+	if client, _ := resolve(to); client != nil {
+		method = client.name + "/" + method
 	}
 	return errs.Op("call", method, identify(err))
 }

@@ -56,7 +56,7 @@ func (s *Service) ServeIfWorker() {
 }
 
 func (s *Service) servePool(settings string) (err error) {
-	srv := &server{service: s, limit: 1, streamsCount: true}
+	srv := &server{service: s, crew: crew{limit: 1}, streamsCount: true}
 	if _, err := fmt.Sscanf(settings, settingsFormat, &srv.dir, &srv.maxSize); err != nil {
 		return errs.Invalid("%s is %q, which is not from a pool", workerVariable, settings)
 	}
