@@ -1,11 +1,9 @@
 package rpc
 
 import (
-	"cmp"
 	"context"
 	"fmt"
 
-	"github.com/pipepost/pipepost/internal/codec"
 	"github.com/pipepost/pipepost/mailbox"
 )
 
@@ -21,15 +19,7 @@ func (m Method[Req, Resp]) Handle(s *Service, handle func(context.Context, Req) 
 	if handle == nil {
 		panic(fmt.Sprintf("rpc: the handler of %q is nil", string(m)))
 	}
-	unsuitable := cmp.Or(codec.CheckType[Req](), codec.CheckType[Resp]())
-	s.add(string(m), &handler{run: func(c *call) error {
-		if unsuitable != nil {
-			return unsuitable
-		}
-		req, err := decodeValue[Req](c.request)
-		if err != nil {
-			return err
-		}
+	s.add(string(m), newHandler[Req, Resp](false, func(c *call, req Req) error {
 		resp, err := handle(c, req)
 		if err != nil {
 			return err
@@ -38,7 +28,7 @@ func (m Method[Req, Resp]) Handle(s *Service, handle func(context.Context, Req) 
 			return fmt.Errorf("cannot send the result: %w", err)
 		}
 		return nil
-	}})
+	}))
 }
 
 // Call runs the method on a server, at most once, and waits for its result.
@@ -56,7 +46,7 @@ func (m Method[Req, Resp]) Call(ctx context.Context, to Target, req Req) (resp R
 	return m.send(ctx, to, message)
 }
 
-// send makes the call with a request that is encoded, and releases that.
+// send makes the call with an encoded request, and releases its buffer.
 func (m Method[Req, Resp]) send(ctx context.Context, to Target, message *buffer) (resp Resp, err error) {
 	defer message.release()
 	err = use(ctx, to, func(ctx context.Context, e *endpoint) (err error) {

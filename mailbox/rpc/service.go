@@ -10,6 +10,7 @@ import (
 	"sync"
 	"sync/atomic"
 
+	"github.com/pipepost/pipepost/internal/codec"
 	"github.com/pipepost/pipepost/internal/errs"
 	"github.com/pipepost/pipepost/mailbox"
 )
@@ -27,6 +28,22 @@ type handler struct {
 	// run answers the call, unless it returns an error to answer it with.
 	run  func(*call) error
 	pace pace
+}
+
+// newHandler returns a handler that decodes the request for run, which answers
+// with values of type Out.
+func newHandler[Req, Out any](stream bool, run func(*call, Req) error) *handler {
+	unsuitable := cmp.Or(codec.CheckType[Req](), codec.CheckType[Out]())
+	return &handler{stream: stream, run: func(c *call) error {
+		if unsuitable != nil {
+			return unsuitable
+		}
+		req, err := decodeValue[Req](c.request)
+		if err != nil {
+			return err
+		}
+		return run(c, req)
+	}}
 }
 
 func (s *Service) all() map[string]*handler {

@@ -1,14 +1,12 @@
 package rpc
 
 import (
-	"cmp"
 	"context"
 	"fmt"
 	"io"
 	"io/fs"
 	"iter"
 
-	"github.com/pipepost/pipepost/internal/codec"
 	"github.com/pipepost/pipepost/mailbox"
 )
 
@@ -39,19 +37,11 @@ func (m Stream[Req, Item]) Handle(s *Service, handle func(ctx context.Context, r
 	if handle == nil {
 		panic(fmt.Sprintf("rpc: the handler of %q is nil", string(m)))
 	}
-	unsuitable := cmp.Or(codec.CheckType[Req](), codec.CheckType[Item]())
-	s.add(string(m), &handler{stream: true, run: func(c *call) error {
-		if unsuitable != nil {
-			return unsuitable
-		}
-		req, err := decodeValue[Req](c.request)
-		if err != nil {
-			return err
-		}
+	s.add(string(m), newHandler[Req, Item](true, func(c *call, req Req) error {
 		return c.stream(func(out *sender) error {
 			return handle(out.ctx, req, func(item Item) error { return encodeThen(item, c.server.maxSize, out.send) })
 		})
-	}})
+	}))
 }
 
 var errStopped = &failure{[]string{codeGone}, "the service has stopped"}
