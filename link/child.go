@@ -6,6 +6,7 @@ import (
 
 	"github.com/pipepost/pipepost/internal/errs"
 	"github.com/pipepost/pipepost/internal/handoff"
+	"github.com/pipepost/pipepost/internal/sys"
 )
 
 // A Handle is what a child can inherit: a [*Link], which moves to it; any
@@ -18,16 +19,12 @@ type Handle interface {
 type Handles map[string]Handle
 
 // Self returns a command that runs this program again with the given
-// arguments, on the same standard output and standard error.
+// arguments, on the same standard output and standard error. It is this very program,
+// even if its file has since been deleted or replaced.
 func Self(args ...string) *exec.Cmd {
-	path, err := os.Executable()
-	if err == nil {
-		_, err = os.Stat(path)
-	}
-	if err != nil {
-		path = "/proc/self/exe" // works even when the file was deleted
-	}
+	path, name := sys.Program()
 	cmd := exec.Command(path, args...)
+	cmd.Args[0] = name
 	cmd.Stdout, cmd.Stderr = os.Stdout, os.Stderr
 	return cmd
 }

@@ -6,10 +6,11 @@ import (
 	"io/fs"
 	"os"
 
-	"github.com/pipepost/pipepost/internal/control"
+	"github.com/pipepost/pipepost/internal/block"
 	"github.com/pipepost/pipepost/internal/errs"
 	"github.com/pipepost/pipepost/internal/fault"
 	"github.com/pipepost/pipepost/internal/names"
+	"github.com/pipepost/pipepost/internal/object"
 	"github.com/pipepost/pipepost/internal/peer"
 	"github.com/pipepost/pipepost/internal/sys"
 )
@@ -30,7 +31,7 @@ func Dial(ctx context.Context, name string, opts ...Option) (l *Link, err error)
 }
 
 func dial(ctx context.Context, bell *peer.Bell, name string, c config) (*Link, error) {
-	doorFD, s, err := control.OpenPipe(bell.Root, name, control.Listener)
+	doorFD, s, err := object.OpenPipe(bell.Root, name, block.Listener)
 	if err != nil {
 		return nil, err
 	}
@@ -79,7 +80,7 @@ func knock(ctx context.Context, door *os.File, draft string, l *Link, r sys.FD) 
 	waiting, listenerEnded := context.WithCancel(ctx)
 	defer listenerEnded()
 	go func() {
-		sys.AwaitWidowed(door)
+		sys.AwaitHangUp(door)
 		listenerEnded()
 	}()
 	if _, err := l.in.do(waiting, message[:1]); err == nil {

@@ -9,10 +9,11 @@ import (
 	"sync"
 	"time"
 
-	"github.com/pipepost/pipepost/internal/control"
+	"github.com/pipepost/pipepost/internal/block"
 	"github.com/pipepost/pipepost/internal/errs"
 	"github.com/pipepost/pipepost/internal/fault"
 	"github.com/pipepost/pipepost/internal/names"
+	"github.com/pipepost/pipepost/internal/object"
 	"github.com/pipepost/pipepost/internal/peer"
 	"github.com/pipepost/pipepost/internal/sys"
 )
@@ -34,7 +35,7 @@ const (
 
 // A Listener lets unrelated processes make links to this one, by name.
 type Listener struct {
-	h       *control.Handle
+	h       *object.Handle
 	door    *os.File
 	maxSize int
 
@@ -59,7 +60,7 @@ func join(name string, opts []Option) (*peer.Bell, config, error) {
 	if err := cmp.Or(err, names.Check(name)); err != nil {
 		return nil, c, err
 	}
-	bell, err := control.Join(c.dir, c.perm)
+	bell, err := object.Join(c.dir, c.perm)
 	return bell, c, err
 }
 
@@ -69,7 +70,7 @@ func listen(name string, opts []Option) (*Listener, error) {
 		return nil, err
 	}
 	defer bell.Leave()
-	h, err := control.Create(bell, name, control.Settings{Kind: control.Listener, Flags: control.Owned | control.HasPipe, Perm: c.perm}, nil)
+	h, err := object.Create(bell, name, block.Settings{Kind: block.Listener, Flags: block.Owned | block.HasPipe, Perm: c.perm}, nil)
 	if err != nil {
 		return nil, err
 	}

@@ -13,8 +13,8 @@ import (
 	"github.com/stretchr/testify/assert"
 	"github.com/stretchr/testify/require"
 
-	"github.com/pipepost/pipepost/internal/control"
 	"github.com/pipepost/pipepost/internal/names"
+	"github.com/pipepost/pipepost/internal/object"
 	"github.com/pipepost/pipepost/mailbox"
 )
 
@@ -93,7 +93,7 @@ func TestCleanUpNeverTouchesTheLiving(t *testing.T) {
 		defer cancel()
 		sweeping := s.begin(func() (err error) {
 			for err == nil && ctx.Err() == nil {
-				_, err = control.Sweep(root, true)
+				_, err = object.Sweep(root, true)
 			}
 			return err
 		})

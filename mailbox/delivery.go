@@ -7,9 +7,10 @@ import (
 	"time"
 
 	"github.com/pipepost/pipepost/internal/codec"
-	"github.com/pipepost/pipepost/internal/control"
 	"github.com/pipepost/pipepost/internal/errs"
+	"github.com/pipepost/pipepost/internal/journal"
 	"github.com/pipepost/pipepost/internal/queue"
+	"github.com/pipepost/pipepost/internal/wait"
 )
 
 // A Sender says where a message came from.
@@ -18,8 +19,8 @@ type Sender struct {
 	PID  int    // as the sender saw it; for people, not for signals
 }
 
-// A Delivery is a message on loan. Settle it once, with Reply, Fail, Ack or
-// Requeue; a second try gives fs.ErrInvalid.
+// A Delivery is a message on loan. Settle it once, with Reply, Fail, Ack,
+// Requeue or Return; a second try gives fs.ErrInvalid.
 type Delivery[T any] struct {
 	Value   T
 	From    Sender
@@ -43,27 +44,33 @@ type Delivery[T any] struct {
 // A loan frees its place. Loans that return keep their order among themselves,
 // and a sealed mailbox gives io.EOF only when none is open.
 func (m *Mailbox[T]) Accept(ctx context.Context) (*Delivery[T], error) {
+	return m.accept(ctx, wait.Patient)
+}
+
+func (m *Mailbox[T]) accept(ctx context.Context, p wait.Patience) (*Delivery[T], error) {
 	d := newDelivery[T]()
-	err := m.q.Receive(ctx, &d.receipt)
+	err := m.q.Receive(ctx, p, &d.receipt)
 	if err == nil {
 		err = d.fill(m.q, "")
 	}
 	if err != nil {
-		return nil, errs.Op("accept from", m.q.Name, err)
+		return nil, m.op("accept from", err)
 	}
 	return d, nil
 }
 
 // TryAccept is Accept, but gives [ErrEmpty] rather than wait.
-func (m *Mailbox[T]) TryAccept() (*Delivery[T], error) { return m.Accept(control.Briefly) }
+func (m *Mailbox[T]) TryAccept() (*Delivery[T], error) {
+	return m.accept(context.Background(), wait.Brief)
+}
 
 func newDelivery[T any]() *Delivery[T] {
-	return &Delivery[T]{receipt: queue.Receipt{Borrow: true}, parent: context.Background()}
+	return &Delivery[T]{receipt: queue.Receipt{Mode: journal.Keep}, parent: context.Background()}
 }
 
 func (d *Delivery[T]) fill(q *queue.Queue, from string) (err error) {
 	d.q, d.From, d.Attempt = q, Sender{from, d.receipt.PID}, d.receipt.Attempt
-	d.Value, err = decode[T](&d.receipt)
+	d.Value, err = decode[T](&d.receipt.Message)
 	if d.receipt.Data = nil; err != nil {
 		_ = d.Fail(err) // the error that matters is the first
 	}
@@ -85,7 +92,7 @@ func (c deliveryContext[T]) Value(key any) any     { return c.d.watch().Value(ke
 // caller's own, and turn its timeout into a remote error.
 func (c deliveryContext[T]) Deadline() (time.Time, bool) {
 	ours, limited := c.d.parent.Deadline()
-	if theirs, ok := c.d.receipt.Call.Deadline(); ok && (!limited || theirs.Before(ours)) {
+	if theirs, ok := c.d.receipt.Taken.Deadline(); ok && (!limited || theirs.Before(ours)) {
 		return theirs, true
 	}
 	return ours, limited
@@ -98,11 +105,11 @@ func (d *Delivery[T]) watch() context.Context {
 		return d.ctx
 	}
 	d.ctx, d.cancel = context.WithCancel(d.parent)
-	if d.settled || d.receipt.IsCall() && !d.q.CallerWaits(d.receipt.Call) {
+	if d.settled || d.receipt.IsCall() && !d.q.CallerWaits(d.receipt.Taken) {
 		d.cancel()
 	} else if d.receipt.IsCall() {
 		go func() {
-			d.q.AwaitCaller(d.ctx, d.receipt.Call)
+			d.q.AwaitCaller(d.ctx, d.receipt.Taken)
 			d.cancel()
 		}()
 	}
@@ -110,7 +117,7 @@ func (d *Delivery[T]) watch() context.Context {
 }
 
 // settle ends the loan of a plain message, or else answers the call.
-func (d *Delivery[T]) settle(op string, done bool, answer func(queue.Call) error) (err error) {
+func (d *Delivery[T]) settle(op string, outcome queue.Outcome, answer func(queue.Call) error) (err error) {
 	d.mu.Lock()
 	again, cancel := d.settled, d.cancel
 	d.settled = true
@@ -119,24 +126,24 @@ func (d *Delivery[T]) settle(op string, done bool, answer func(queue.Call) error
 	case again:
 		err = errs.Invalid("the delivery was settled already")
 	case d.receipt.IsCall():
-		err = answer(d.receipt.Call)
+		err = answer(d.receipt.Taken)
 	default:
-		err = d.q.Settle(d.receipt.Loan, done)
+		err = d.q.Settle(d.receipt.Loan, outcome)
 	}
 	if cancel != nil {
 		cancel()
 	}
-	return errs.Op(op, d.q.Name, err)
+	return d.q.Handle.Op(op, err)
 }
 
 // Reply answers a call with v, and never waits for the caller. If the caller has
 // gone, v reaches nobody and that is no error. If v is too large or cannot be
 // encoded, both sides get an error. For a plain message Reply is Ack.
 func (d *Delivery[T]) Reply(v any) error {
-	return d.settle("reply on", true, func(call queue.Call) error {
+	return d.settle("reply on", queue.Done, func(call queue.Call) error {
 		var scratch codec.Scratch
 		defer scratch.Release()
-		reply, err := codec.Encode(&scratch, v, int(d.q.MaxSize))
+		reply, err := codec.Encode(&scratch, v, int(d.q.Handle.MaxSize))
 		if err != nil {
 			_ = d.q.Fail(call, queue.Failure{Text: "cannot send the reply: " + err.Error(), TooLarge: errors.Is(err, ErrTooLarge)})
 			return err
@@ -149,14 +156,18 @@ func (d *Delivery[T]) Reply(v any) error {
 // has nobody to tell, so for it Fail is Ack.
 func (d *Delivery[T]) Fail(err error) error {
 	if err == nil {
-		return errs.Op("fail on", d.q.Name, errs.Invalid("nil error"))
+		return d.q.Handle.Op("fail on", errs.Invalid("nil error"))
 	}
-	return d.settle("fail on", true, func(call queue.Call) error { return d.q.Fail(call, queue.Failure{Text: err.Error()}) })
+	return d.settle("fail on", queue.Done, func(call queue.Call) error { return d.q.Fail(call, queue.Failure{Text: err.Error()}) })
 }
 
 // Ack says that the message is done with. A call fails with [ErrNoReply].
-func (d *Delivery[T]) Ack() error { return d.settle("ack on", true, d.q.Dismiss) }
+func (d *Delivery[T]) Ack() error { return d.settle("ack on", queue.Done, d.q.Dismiss) }
 
 // Requeue returns the message to the front of the mailbox. A call runs at most
 // once, so instead it fails with [ErrNoReply].
-func (d *Delivery[T]) Requeue() error { return d.settle("requeue on", false, d.q.Dismiss) }
+func (d *Delivery[T]) Requeue() error { return d.settle("requeue on", queue.Requeued, d.q.Dismiss) }
+
+// Return puts the message back like Requeue, but as if it had never been taken: its
+// Attempt does not rise. It is for a worker that is stopping. A call fails with [ErrNoReply].
+func (d *Delivery[T]) Return() error { return d.settle("return on", queue.Unused, d.q.Dismiss) }

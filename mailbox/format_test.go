@@ -14,7 +14,7 @@ import (
 	"github.com/stretchr/testify/assert"
 	"github.com/stretchr/testify/require"
 
-	"github.com/pipepost/pipepost/internal/control"
+	"github.com/pipepost/pipepost/internal/block"
 	"github.com/pipepost/pipepost/internal/proctest"
 	"github.com/pipepost/pipepost/mailbox"
 )
@@ -96,7 +96,7 @@ func TestNewerFormatIsRefusedAndLeftAlone(t *testing.T) {
 	s := parallelSite(t)
 	const versionOffset = 8 // after the magic number
 	newer := loadFixture(t)
-	binary.LittleEndian.PutUint32(newer["control"][versionOffset:], control.Version+1)
+	binary.LittleEndian.PutUint32(newer["control"][versionOffset:], block.Version+1)
 	newer.restore(t, s.dir)
 
 	for _, err := range []error{

@@ -11,9 +11,11 @@ import (
 
 	"github.com/stretchr/testify/require"
 
-	"github.com/pipepost/pipepost/internal/control"
+	"github.com/pipepost/pipepost/internal/block"
 	"github.com/pipepost/pipepost/internal/names"
+	"github.com/pipepost/pipepost/internal/object"
 	"github.com/pipepost/pipepost/internal/proctest"
+	"github.com/pipepost/pipepost/internal/wait"
 	"github.com/pipepost/pipepost/mailbox"
 )
 
@@ -117,12 +119,12 @@ var self = os.Getpid()
 
 // waiters counts the goroutines of a process that wait to send, to receive or
 // for a reply.
-func waiters(b *control.Block, pid int) (n int) {
-	for e := range b.Entries {
+func waiters(b *block.Block, pid int) (n int) {
+	for e := range wait.Records(b) {
 		// A wait for a guard soon passes, but at a rendezvous it is how senders queue.
-		lasting := e.List() >= control.Takers || b.Count == mailbox.Rendezvous
-		if who, _ := b.Who(e.Ref()); who == pid && e.Waits() && lasting {
-			n++
+		lasting := e.List() >= wait.Takers || b.Count == mailbox.Rendezvous
+		if who, _ := b.Who(e.Ref()); who == pid && lasting {
+			n += e.Goroutines()
 		}
 	}
 	return n
@@ -136,7 +138,7 @@ func (s *site) untilWaiting(pid int) {
 	defer root.Close()
 	s.until("a process waits", func() bool {
 		return slices.ContainsFunc(s.files(), func(name string) bool {
-			b, err := control.View(root, name)
+			b, err := object.View(root, name)
 			if err != nil {
 				return false
 			}

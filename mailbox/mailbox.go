@@ -17,14 +17,17 @@
 package mailbox
 
 import (
+	"cmp"
 	"context"
 	"fmt"
 	"io/fs"
 
+	"github.com/pipepost/pipepost/internal/block"
 	"github.com/pipepost/pipepost/internal/codec"
-	"github.com/pipepost/pipepost/internal/control"
 	"github.com/pipepost/pipepost/internal/errs"
+	"github.com/pipepost/pipepost/internal/journal"
 	"github.com/pipepost/pipepost/internal/names"
+	"github.com/pipepost/pipepost/internal/object"
 	"github.com/pipepost/pipepost/internal/queue"
 )
 
@@ -39,36 +42,41 @@ type Mailbox[T any] struct{ q *queue.Queue }
 // makes a mailbox that only children can reach. With [Persistent], a mailbox that
 // exists with the same settings is opened.
 func Create[T any](name string, capacity int, opts ...Option) (*Mailbox[T], error) {
-	return attach[T]("create", name, func() (*control.Handle, error) { return create(name, capacity, configure(opts)) })
+	return attach[T]("create", name, func() (*object.Handle, error) {
+		c := configure(opts)
+		s, err := c.settings(capacity)
+		if err != nil {
+			return nil, err
+		}
+		return create(name, s, c)
+	})
 }
 
-func create(name string, capacity int, c config) (*control.Handle, error) {
-	s, err := c.settings(capacity)
-	if err == nil && (name != "" || !s.Has(control.Owned)) {
-		err = names.Check(name)
+// create makes a mailbox or a topic.
+func create(name string, s block.Settings, c config) (*object.Handle, error) {
+	if name != "" || !s.Has(block.Owned) {
+		if err := names.Check(name); err != nil {
+			return nil, err
+		}
 	}
-	if err != nil {
-		return nil, err
-	}
-	bell, err := control.Join(c.dir, c.perm)
+	bell, err := object.Join(c.dir, c.perm)
 	if err != nil {
 		return nil, err
 	}
 	defer bell.Leave()
-	if s.Has(control.Owned) {
-		return control.Create(bell, name, s, queue.Format)
+	if s.Has(block.Owned) {
+		return object.Create(bell, name, s, journal.Format)
 	}
-	h, err := control.OpenOrCreate(bell, name, s, queue.Format)
+	h, err := object.OpenOrCreate(bell, name, s, journal.Format)
 	if err != nil {
 		return nil, err
 	}
 	if s.Perm = h.Perm; h.Settings != s {
 		defer h.Close()
-		if h.Has(control.Owned) {
+		if h.Has(block.Owned) {
 			return nil, fmt.Errorf("%w: %w: it is not persistent", fs.ErrExist, ErrMismatch)
 		}
-		return nil, errs.Because(ErrMismatch, "it has capacity %d, MaxSize %d, MaxBytes %d and Overwrite %t",
-			h.Count, h.MaxSize, h.MaxBytes, h.Has(control.Overwrite))
+		return nil, errs.Because(ErrMismatch, "it has %s", describeSettings(h.Settings))
 	}
 	return h, nil
 }
@@ -76,60 +84,73 @@ func create(name string, capacity int, c config) (*control.Handle, error) {
 // Open returns a handle that can send to the named mailbox, and receive if the
 // mailbox is persistent. It waits until the mailbox exists or ctx ends.
 func Open[T any](ctx context.Context, name string, opts ...Option) (*Mailbox[T], error) {
-	return open[T](name, opts, func(root names.Root, try func() error) error { return root.Await(ctx, name, try) })
+	return attach[T]("open", name, func() (*object.Handle, error) { return await(ctx, name, block.Mailbox, configure(opts)) })
 }
 
 // TryOpen is [Open], but gives fs.ErrNotExist rather than wait.
 func TryOpen[T any](name string, opts ...Option) (*Mailbox[T], error) {
-	return open[T](name, opts, func(_ names.Root, try func() error) error { return try() })
+	return attach[T]("open", name, func() (*object.Handle, error) {
+		return open(name, block.Mailbox, configure(opts), func(_ names.Root, try func() error) error { return try() })
+	})
 }
 
-func open[T any](name string, opts []Option, attempt func(names.Root, func() error) error) (*Mailbox[T], error) {
-	return attach[T]("open", name, func() (h *control.Handle, err error) {
-		if err := names.Check(name); err != nil {
-			return nil, err
-		}
-		c := configure(opts)
-		bell, err := control.Join(c.dir, c.perm)
-		if err != nil {
-			return nil, err
-		}
-		defer bell.Leave()
-		err = attempt(bell.Root, func() (err error) {
-			h, err = control.Open(bell, name, control.Mailbox)
-			return err
-		})
-		return h, err
+// await opens a mailbox or a topic, once it exists.
+func await(ctx context.Context, name string, kind block.Kind, c config) (*object.Handle, error) {
+	return open(name, kind, c, func(root names.Root, try func() error) error { return root.Await(ctx, name, try) })
+}
+
+func open(name string, kind block.Kind, c config, attempt func(names.Root, func() error) error) (h *object.Handle, err error) {
+	if err := cmp.Or(names.Check(name), c.subscription.refuse()); err != nil {
+		return nil, err
+	}
+	bell, err := object.Join(c.dir, c.perm)
+	if err != nil {
+		return nil, err
+	}
+	defer bell.Leave()
+	err = attempt(bell.Root, func() (err error) {
+		h, err = object.Open(bell, name, kind)
+		return err
 	})
+	return h, err
 }
 
 // Inherit returns the mailbox that the parent passed to [link.Start] under key,
 // with the right that it was given. It gives fs.ErrNotExist if there is none, or
 // the key was inherited already.
 func Inherit[T any](key string) (*Mailbox[T], error) {
-	return attach[T]("inherit", key, func() (*control.Handle, error) { return control.Inherit(key, control.Mailbox) })
+	return attach[T]("inherit", key, func() (*object.Handle, error) { return object.Inherit(key, block.Mailbox) })
 }
 
-func attach[T any](op, name string, get func() (*control.Handle, error)) (*Mailbox[T], error) {
-	if err := codec.CheckType[T](); err != nil {
-		return nil, errs.Op(op, name, err)
-	}
-	h, err := get()
+func attach[T any](op, name string, get func() (*object.Handle, error)) (*Mailbox[T], error) {
+	q, err := attachAs[T](op, name, get, queue.New)
 	if err != nil {
-		return nil, errs.Op(op, name, err)
-	}
-	q, err := queue.New(h)
-	if err != nil {
-		return nil, errs.Op(op, name, err)
+		return nil, err
 	}
 	return &Mailbox[T]{q}, nil
 }
 
-// Remove ends the named mailbox, even one that is in use or damaged, and deletes
+// attachAs gets a handle for values of type T, and makes a queue or a topic of it.
+func attachAs[T, Engine any](op, name string, get func() (*object.Handle, error), build func(*object.Handle) (*Engine, error)) (e *Engine, err error) {
+	var h *object.Handle
+	if err = codec.CheckType[T](); err == nil {
+		h, err = get()
+	}
+	if err == nil {
+		e, err = build(h)
+	}
+	return e, errs.Op(op, name, err)
+}
+
+// Remove ends the named mailbox or topic, even one that is in use or damaged, and deletes
 // its messages. Its handles give [ErrGone] from then on.
 func Remove(name string, opts ...Option) error {
-	return errs.Op("remove", name, control.Remove(configure(opts).dir, name, func(h *control.Handle) error {
-		if h.Kind != control.Mailbox {
+	c := configure(opts)
+	if err := c.subscription.refuse(); err != nil {
+		return errs.Op("remove", name, err)
+	}
+	return errs.Op("remove", name, object.Remove(c.dir, name, func(h *object.Handle) error {
+		if h.Kind != block.Mailbox && h.Kind != block.Topic {
 			return errs.Because(ErrMismatch, "it is a %s, not a mailbox", h.Kind)
 		}
 		return h.End()
@@ -139,7 +160,7 @@ func Remove(name string, opts ...Option) error {
 // Seal ends sending for good, like closing a channel. Any handle may call it.
 // Sends, waiting ones too, then give [ErrSealed]. Receivers get what is queued,
 // and then io.EOF. Sealing again does nothing.
-func (m *Mailbox[T]) Seal() error { return errs.Op("seal", m.q.Name, m.q.Seal()) }
+func (m *Mailbox[T]) Seal() error { return m.op("seal", m.q.Seal()) }
 
 // Stats describe a mailbox at one moment. Sent is Received + Dropped + Len.
 type Stats struct {
@@ -155,10 +176,10 @@ type Stats struct {
 func (m *Mailbox[T]) Stats() (Stats, error) {
 	s, err := m.q.Stats()
 	if err != nil {
-		return Stats{}, errs.Op("stats", m.q.Name, err)
+		return Stats{}, m.op("stats", err)
 	}
 	return Stats{
-		Len: s.Len, Capacity: int(m.q.Count),
+		Len: s.Len, Capacity: int(m.q.Handle.Count),
 		Sent: s.Sent, Received: s.Received, Dropped: s.Dropped,
 		ViaPipe: s.ViaPipe, ViaSpool: s.Sent - s.ViaPipe,
 	}, nil
@@ -167,7 +188,9 @@ func (m *Mailbox[T]) Stats() (Stats, error) {
 // Close releases this handle. Its waiting calls give fs.ErrClosed, its open loans
 // return, and if it was the last owner the mailbox ends. Close never waits for
 // another process, and closing again does nothing.
-func (m *Mailbox[T]) Close() error {
-	m.q.Close()
-	return nil
-}
+//
+// On a [Durable] mailbox it also syncs what has been taken, and gives the disk's error.
+// For that it waits up to a second for another process's sync.
+func (m *Mailbox[T]) Close() error { return m.op("close", m.q.Close()) }
+
+func (m *Mailbox[T]) op(op string, err error) error { return m.q.Handle.Op(op, err) }

@@ -12,5 +12,5 @@ func TestMain(m *testing.M) {
 	// The command line is parsed later, and overrides this.
 	testing.Init()
 	proctest.Check(flag.Set("test.parallel", "8"))
-	proctest.Main(m)
+	proctest.MainWithoutTimer(m)
 }

@@ -8,9 +8,9 @@ import (
 	"github.com/stretchr/testify/assert"
 	"github.com/stretchr/testify/require"
 
-	"github.com/pipepost/pipepost/internal/control"
 	"github.com/pipepost/pipepost/internal/proctest"
 	"github.com/pipepost/pipepost/internal/queue"
+	"github.com/pipepost/pipepost/internal/wait"
 	"github.com/pipepost/pipepost/mailbox"
 )
 
@@ -96,11 +96,11 @@ func TestScenarioOneProcessStarvesTheRest(t *testing.T) {
 		hog := b.block(b.sender(), "flood hog")
 		once := b.beginSend(b.ctx, "once")
 		b.untilWaiters(self, 1)
-		line := control.Givers
+		line := wait.Givers
 		if b.capacity == mailbox.Rendezvous {
-			line = control.GuardLine(queue.TailGuard)
+			line = wait.GuardLine(queue.TailGuard)
 		}
-		b.until("newcomers must queue", func() bool { return !mailbox.BlockOf(b.Mailbox).Open(line) })
+		b.until("newcomers must queue", func() bool { return !mailbox.LinesOf(b.Mailbox).MayPass(line) })
 		proctest.OutlastOvertaking() // the line may have been closed by the hog's own wait
 		// Ahead of it are what is queued, and the one send that waited first.
 		assert.Contains(t, b.take(b.capacity+2), "once")

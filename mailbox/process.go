@@ -4,21 +4,24 @@ import (
 	"cmp"
 	"context"
 
+	"github.com/pipepost/pipepost/internal/block"
 	"github.com/pipepost/pipepost/internal/codec"
-	"github.com/pipepost/pipepost/internal/control"
 	"github.com/pipepost/pipepost/internal/direct"
 	"github.com/pipepost/pipepost/internal/errs"
 	"github.com/pipepost/pipepost/internal/names"
+	"github.com/pipepost/pipepost/internal/object"
 	"github.com/pipepost/pipepost/internal/queue"
+	"github.com/pipepost/pipepost/internal/wait"
 )
 
 // A Process sends to other processes by name, and receives from them. Each
 // ordered pair has a link of its own, made at the first send, so one sender that
 // is not being read holds up no other.
 //
-// A name not yet seen is waited for. One that this handle has had to do with,
-// and whose process has ended, gives [ErrGone], after its last messages, until it
-// is registered anew.
+// A name not yet seen is waited for. If a process that this handle has talked to exits,
+// the handle still receives what it had sent. After that, its name gives [ErrGone] until
+// a new process registers it. A handle remembers the last 4,096 such names, and may wait
+// for an older one as if it were new.
 type Process[T any] struct{ node *direct.Node }
 
 // Register takes a name, until Close or death. The capacity and the options are
@@ -26,13 +29,15 @@ type Process[T any] struct{ node *direct.Node }
 func Register[T any](name string, capacity int, opts ...Option) (*Process[T], error) {
 	c := configure(opts)
 	s, err := c.settings(capacity)
-	if !s.Has(control.Owned) {
-		err = errs.Invalid("a process cannot be Persistent")
+	if !s.Has(block.Owned) {
+		err = errs.Invalid("a process cannot be Persistent or Durable")
+	} else if s.Uses(block.ByReference) {
+		err = errs.Invalid("a process cannot be ByReference, since it sends nothing in place")
 	}
 	if err := cmp.Or(err, names.Check(name), codec.CheckType[T]()); err != nil {
 		return nil, errs.Op("register", name, err)
 	}
-	bell, err := control.Join(c.dir, c.perm)
+	bell, err := object.Join(c.dir, c.perm)
 	if err != nil {
 		return nil, errs.Op("register", name, err)
 	}
@@ -46,7 +51,7 @@ func Register[T any](name string, capacity int, opts ...Option) (*Process[T], er
 
 // Send sends v to the named process. It waits, and fails, as [Mailbox.Send] does.
 func (p *Process[T]) Send(ctx context.Context, to string, v T) error {
-	return errs.Op("send to", to, p.node.Use(ctx, to, func(q *queue.Queue) error { return send(ctx, q, v) }))
+	return errs.Op("send to", to, p.node.Use(ctx, to, func(q *queue.Queue) error { return send(ctx, wait.Patient, q, v) }))
 }
 
 // CallProcess is [Call] to the named process, which answers through
@@ -73,7 +78,7 @@ func (p *Process[T]) ReceiveFrom(ctx context.Context, from string) (v T, err err
 // and fails, as [Mailbox.Receive] does; a sender's death does not disturb it.
 func (p *Process[T]) Receive(ctx context.Context) (v T, from string, err error) {
 	v, from, err = p.receive(ctx, "")
-	return v, from, errs.Op("receive as", p.node.Name, err)
+	return v, from, errs.Op("receive as", p.node.Handle.Name, err)
 }
 
 func (p *Process[T]) receive(ctx context.Context, only string) (v T, from string, err error) {
@@ -82,7 +87,7 @@ func (p *Process[T]) receive(ctx context.Context, only string) (v T, from string
 	if err != nil {
 		return v, "", err
 	}
-	v, err = decode[T](&r)
+	v, err = decode[T](&r.Message)
 	return v, l.From, err
 }
 
@@ -95,7 +100,7 @@ func (p *Process[T]) Accept(ctx context.Context) (*Delivery[T], error) {
 		err = d.fill(l.Queue, l.From)
 	}
 	if err != nil {
-		return nil, errs.Op("accept as", p.node.Name, err)
+		return nil, errs.Op("accept as", p.node.Handle.Name, err)
 	}
 	return d, nil
 }

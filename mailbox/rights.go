@@ -5,15 +5,15 @@ import (
 	"io/fs"
 	"os"
 
-	"github.com/pipepost/pipepost/internal/control"
 	"github.com/pipepost/pipepost/internal/errs"
 	"github.com/pipepost/pipepost/internal/handoff"
+	"github.com/pipepost/pipepost/internal/object"
 	"github.com/pipepost/pipepost/internal/queue"
 	"github.com/pipepost/pipepost/link"
 )
 
 // AsSender returns the right to send, to pass to [link.Start].
-func (m *Mailbox[T]) AsSender() link.Handle { return m.q.Packer(control.Use) }
+func (m *Mailbox[T]) AsSender() link.Handle { return m.q.Handle.Packer(object.Use) }
 
 // AsCoOwner returns the right to receive as well, to pass to [link.Start]. Each
 // message goes to one owner, and the mailbox lasts while any of them does.
@@ -21,7 +21,7 @@ func (m *Mailbox[T]) AsCoOwner() link.Handle {
 	if m.q.Persistent() {
 		return m.AsSender() // every handle on it may receive
 	}
-	return m.q.Packer(control.CoOwn)
+	return m.q.Handle.Packer(object.CoOwn)
 }
 
 var errOwnerless = errs.Invalid("a persistent mailbox has no owner")
@@ -34,7 +34,7 @@ func (m *Mailbox[T]) AsOwner() link.Handle {
 	if m.q.Persistent() {
 		return handoff.Packer(func(handoff.Launch) (handoff.Parcel, error) { return handoff.Parcel{}, errOwnerless })
 	}
-	return m.q.Packer(control.Succeed)
+	return m.q.Handle.Packer(object.Succeed)
 }
 
 // A Right is what a ticket gives to the process that claims it.
@@ -55,31 +55,31 @@ const (
 // ones too, give [ErrNotOwner], and its process may exit.
 func (m *Mailbox[T]) Grant(r Right) (ticket string, err error) {
 	ticket, err = grant(m.q, r)
-	return ticket, errs.Op("grant", m.q.Name, err)
+	return ticket, m.op("grant", err)
 }
 
 func grant(q *queue.Queue, r Right) (string, error) {
-	if err := q.Enter(); err != nil {
+	if err := q.Handle.Enter(); err != nil {
 		return "", err
 	}
-	defer q.Exit()
+	defer q.Handle.Exit()
 	switch {
 	case r != CoOwner && r != Owner:
 		return "", errs.Invalid("right %d is neither CoOwner nor Owner", r)
 	case q.Persistent():
 		return "", errOwnerless
-	case q.Name == "":
+	case q.Handle.Name == "":
 		return "", errs.Invalid("a mailbox with no name can be passed only to a child")
-	case q.Gone():
+	case q.Handle.Gone():
 		return "", ErrGone
-	case !q.Owns():
+	case !q.Handle.Owns():
 		return "", ErrNotOwner
 	}
-	secret, err := q.Grant(r == Owner)
+	secret, err := q.Handle.Grant(r == Owner)
 	if err != nil {
 		return "", err
 	}
-	return ticket{q.ID, secret, q.Name, q.Bell.Root.Path}.String(), nil
+	return ticket{q.Handle.ID, secret, q.Handle.Name, q.Handle.Bell.Root.Path}.String(), nil
 }
 
 var errStaleTicket = errs.Because(ErrGone, "the ticket was used already, or its granter is no longer an owner")
@@ -101,8 +101,8 @@ func Claim[T any](ticket string) (*Mailbox[T], error) {
 	if err != nil {
 		return nil, err
 	}
-	if m.q.ID != t.mailbox || m.q.Claim(t.secret) != nil {
-		m.q.Close()
+	if m.q.Handle.ID != t.mailbox || m.q.Handle.Claim(t.secret) != nil {
+		_ = m.Close() // it has an owner, so it cannot fail
 		return nil, errs.Op("claim", t.name, errStaleTicket)
 	}
 	return m, nil

@@ -5,9 +5,10 @@ import (
 	"context"
 
 	"github.com/pipepost/pipepost/internal/codec"
-	"github.com/pipepost/pipepost/internal/control"
 	"github.com/pipepost/pipepost/internal/errs"
+	"github.com/pipepost/pipepost/internal/object"
 	"github.com/pipepost/pipepost/internal/queue"
+	"github.com/pipepost/pipepost/internal/wait"
 )
 
 // Send puts v in the mailbox. It waits for room, or at capacity 0 for a receiver
@@ -17,25 +18,53 @@ import (
 // fs.ErrClosed if the handle is closed, [ErrSealed], or [ErrGone] if the last
 // owner dies or closes.
 func (m *Mailbox[T]) Send(ctx context.Context, v T) error {
-	// Encoding these would change nothing, and costs a fifth of a send.
-	if p, ok := any(&v).(*[]byte); ok && *p != nil && int64(len(*p)) <= m.q.MaxSize {
-		return errs.Op("send to", m.q.Name, m.q.Send(ctx, &codec.Message{Form: codec.Bytes, Data: *p}))
-	}
-	return errs.Op("send to", m.q.Name, send(ctx, m.q, v))
+	return m.op("send to", send(ctx, wait.Patient, m.q, v))
 }
 
 // TrySend is Send, but gives [ErrFull] rather than wait. At capacity 0, if a
 // receiver is waiting, it offers v for up to about 10 ms.
-func (m *Mailbox[T]) TrySend(v T) error { return m.Send(control.Briefly, v) }
+func (m *Mailbox[T]) TrySend(v T) error {
+	return m.op("send to", send(context.Background(), wait.Brief, m.q, v))
+}
 
-func send[T any](ctx context.Context, q *queue.Queue, v T) error {
+func send[T any](ctx context.Context, p wait.Patience, q *queue.Queue, v T) (err error) {
+	var msg [1]codec.Message
 	var scratch codec.Scratch
-	defer scratch.Release()
-	msg, err := codec.Encode(&scratch, v, int(q.MaxSize))
-	if err != nil {
-		return err
+	if err = codec.EncodeInto(&msg[0], &scratch, v, int(q.Handle.MaxSize)); err == nil {
+		_, err = q.Send(ctx, p, msg[:])
 	}
-	return q.Send(ctx, &msg)
+	scratch.Release()
+	return err
+}
+
+// SendInPlace sends a message of size bytes, which fill writes where they will lie. Their
+// old contents are undefined. It is an ordinary message of bytes, so Receive can take it.
+//
+// Fill runs at most once, and must not keep the bytes. It has space but no place in the
+// queue, so it holds up nobody: the wait for room, and the message's order, come after it.
+// If it fails or panics, or its process dies, nothing is sent and the space is free again.
+// Its error is returned as it is. Otherwise SendInPlace waits, and fails, as Send does.
+func (m *Mailbox[T]) SendInPlace(ctx context.Context, size int, fill func([]byte) error) error {
+	if err := checkInPlace(m.q.Handle, size, fill); err != nil {
+		return m.op("send to", err)
+	}
+	fillErr, err := m.q.SendInPlace(ctx, size, fill)
+	if fillErr != nil {
+		return fillErr
+	}
+	return m.op("send to", err)
+}
+
+func checkInPlace(h *object.Handle, size int, fill func([]byte) error) error {
+	switch {
+	case size < 0 || fill == nil:
+		return errs.Invalid("it needs a size of 0 or more, and a function")
+	case int64(size) > h.MaxSize:
+		return codec.TooLarge(int64(size), int(h.MaxSize))
+	case int64(size) > h.MaxBytes:
+		return errs.Because(ErrQuota, "%d bytes would pass the MaxBytes of %d", size, h.MaxBytes)
+	}
+	return nil
 }
 
 // A batch is encoded so much at a time, to bound its memory.
@@ -46,14 +75,18 @@ const (
 
 // SendBatch sends the values in order, with far fewer system calls than a Send
 // for each. Exactly vs[:sent] went, error or not; other senders' messages may
-// come between them. It waits, and fails, as Send does.
+// come between them. It waits, and fails, as Send does. A [Durable] mailbox syncs once,
+// at the end.
 func (m *Mailbox[T]) SendBatch(ctx context.Context, vs []T) (sent int, err error) {
+	if err := m.q.BeginBatch(); err != nil {
+		return 0, m.op("send to", err)
+	}
 	for first := true; err == nil && (first || sent < len(vs)); first = false {
 		var n int
 		n, err = m.sendPart(ctx, vs[sent:min(sent+batchMessages, len(vs))])
 		sent += n
 	}
-	return sent, errs.Op("send to", m.q.Name, err)
+	return sent, m.op("send to", cmp.Or(m.q.EndBatch(sent), err))
 }
 
 func (m *Mailbox[T]) sendPart(ctx context.Context, vs []T) (int, error) {
@@ -65,10 +98,10 @@ func (m *Mailbox[T]) sendPart(ctx context.Context, vs []T) (int, error) {
 	)
 	defer scratch.Release()
 	for ; n < len(vs) && scratch.Len() < batchBytes; n++ {
-		if msgs[n], encodeErr = codec.Encode(&scratch, vs[n], int(m.q.MaxSize)); encodeErr != nil {
+		if encodeErr = codec.EncodeInto(&msgs[n], &scratch, vs[n], int(m.q.Handle.MaxSize)); encodeErr != nil {
 			break
 		}
 	}
-	sent, err := m.q.SendBatch(ctx, msgs[:n])
+	sent, err := m.q.SendPart(ctx, wait.Patient, msgs[:n])
 	return sent, cmp.Or(err, encodeErr)
 }

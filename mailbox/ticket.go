@@ -5,7 +5,7 @@ import (
 	"encoding/binary"
 	"strings"
 
-	"github.com/pipepost/pipepost/internal/control"
+	"github.com/pipepost/pipepost/internal/block"
 	"github.com/pipepost/pipepost/internal/errs"
 	"github.com/pipepost/pipepost/internal/names"
 )
@@ -25,7 +25,7 @@ func (t ticket) String() string {
 	raw := binary.BigEndian.AppendUint64(nil, t.mailbox)
 	raw = binary.BigEndian.AppendUint64(raw, t.secret)
 	raw = append(raw, t.name+"/"+t.dir...)
-	return ticketPrefix + ticketEncoding.EncodeToString(binary.BigEndian.AppendUint32(raw, control.Checksum(0, raw)))
+	return ticketPrefix + ticketEncoding.EncodeToString(binary.BigEndian.AppendUint32(raw, block.Checksum(0, raw)))
 }
 
 func parseTicket(text string) (ticket, error) {
@@ -36,7 +36,7 @@ func parseTicket(text string) (ticket, error) {
 	}
 	raw, err := ticketEncoding.DecodeString(text)
 	end := len(raw) - sum
-	if err != nil || end < numbers || binary.BigEndian.Uint32(raw[end:]) != control.Checksum(0, raw[:end]) {
+	if err != nil || end < numbers || binary.BigEndian.Uint32(raw[end:]) != block.Checksum(0, raw[:end]) {
 		return ticket{}, errs.Invalid("the ticket was altered or cut short")
 	}
 	name, dir, _ := strings.Cut(string(raw[numbers:end]), "/")

@@ -181,7 +181,7 @@ func TestScenarioSignalsBreakWaits(t *testing.T) {
 func TestScenarioClockChangeStretchesATimeout(t *testing.T) {
 	t.Parallel()
 	wallClock := regexp.MustCompile(`CLOCK_REALTIME|Gettimeofday|ModTime\(|\.Mtim|\.Unix(Milli|Micro|Nano)?\(\)|\.Round\(0\)`)
-	for _, dir := range []string{".", "../internal/control", "../internal/direct", "../internal/names", "../internal/peer", "../internal/queue", "../internal/spool", "../internal/sys"} {
+	for _, dir := range []string{".", "../internal/block", "../internal/wait", "../internal/object", "../internal/journal", "../internal/topic", "../internal/direct", "../internal/names", "../internal/peer", "../internal/queue", "../internal/spool", "../internal/sys"} {
 		files, err := filepath.Glob(filepath.Join(dir, "*.go"))
 		require.NoError(t, err)
 		require.NotEmpty(t, files, dir)

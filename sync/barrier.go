@@ -4,11 +4,11 @@ import (
 	"cmp"
 	"context"
 
-	"github.com/pipepost/pipepost/internal/control"
+	"github.com/pipepost/pipepost/internal/block"
 	"github.com/pipepost/pipepost/internal/errs"
 	"github.com/pipepost/pipepost/internal/fault"
 	"github.com/pipepost/pipepost/internal/race"
-	"github.com/pipepost/pipepost/internal/words"
+	"github.com/pipepost/pipepost/internal/wait"
 )
 
 // Invariants:
@@ -23,15 +23,25 @@ import (
 //     waiter that finds a later round, and its record unmoved, knows that its own
 //     completed. If Reset dies on the way, the barrier is still broken.
 
+// A round is the state word: number << 32 | broken | the parties that have arrived.
+type round uint64
+
+// broken marks a round that cannot complete.
+const broken round = 1 << 31
+
+func (r round) number() uint64 { return uint64(r >> 32) }
+func (r round) arrived() int   { return int(r % broken) }
+func (r round) next() round    { return round(r.number()+1) << 32 }
+
 // A Barrier holds its parties until all have arrived, round after round.
 //
 // A handle is a party from its first Wait until Close. The death of a party breaks
 // the barrier, also between rounds, so close the handle before you exit. A round that
 // completed stays completed, and a barrier with no party left starts afresh.
-type Barrier struct{ object }
+type Barrier struct{ base }
 
 // maxParties is how many goroutines can wait on one object.
-const maxParties = 1 << control.IndexBits
+const maxParties = 1 << block.IndexBits
 
 // OpenBarrier opens the named barrier, or makes it. One that exists must be for
 // the same number of parties.
@@ -40,30 +50,30 @@ func OpenBarrier(name string, parties int, opts ...Option) (*Barrier, error) {
 	if parties < 1 || parties > maxParties {
 		c.clash = errs.Invalid("there are %d parties, and must be from 1 to %d", parties, maxParties)
 	}
-	return newBarrier(open(name, c, control.Settings{Kind: control.Barrier, Count: int64(parties)}, nil))
+	return newBarrier(open(name, c, block.Settings{Kind: block.Barrier, Count: int64(parties)}, nil))
 }
 
 // InheritBarrier returns the barrier that the parent passed under key.
-func InheritBarrier(key string) (*Barrier, error) { return newBarrier(inherit(key, control.Barrier)) }
+func InheritBarrier(key string) (*Barrier, error) { return newBarrier(inherit(key, block.Barrier)) }
 
-func newBarrier(o object, err error) (*Barrier, error) {
+func newBarrier(o base, err error) (*Barrier, error) {
 	if err != nil {
 		return nil, err
 	}
 	return &Barrier{o}, nil
 }
 
-func (b *Barrier) round() words.Round { return words.Round(b.h.State().Load()) }
+func (b *Barrier) round() round { return round(b.h.State().Load()) }
 
-func (b *Barrier) swap(old, r words.Round) bool {
+func (b *Barrier) swap(old, r round) bool {
 	swapped := b.h.State().CompareAndSwap(uint64(old), uint64(r))
 	fault.Point("barrier.changed")
 	return swapped
 }
 
-func (b *Barrier) isParty(r control.Ref) bool { return b.h.Role(r)&control.Party != 0 }
+func (b *Barrier) isParty(r block.Ref) bool { return b.h.Role(r)&block.Party != 0 }
 
-func (b *Barrier) parties(yield func(control.Ref) bool) {
+func (b *Barrier) parties(yield func(block.Ref) bool) {
 	for r := range b.h.Refs {
 		if b.isParty(r) && !yield(r) {
 			return
@@ -72,7 +82,7 @@ func (b *Barrier) parties(yield func(control.Ref) bool) {
 }
 
 // died looks at the mark again, since a party that closes removes it first.
-func (b *Barrier) died(r control.Ref) bool { return !b.h.LatelyAlive(r) && b.isParty(r) }
+func (b *Barrier) died(r block.Ref) bool { return !b.h.RecentlyAlive(r) && b.isParty(r) }
 
 // Wait waits until all parties have arrived, and returns how many arrived before
 // this one: 0 for the first, and parties-1 for the last.
@@ -82,18 +92,18 @@ func (b *Barrier) died(r control.Ref) bool { return !b.h.LatelyAlive(r) && b.isP
 // and that is giving up.
 func (b *Barrier) Wait(ctx context.Context) (arrival int, err error) {
 	err = b.do(ctx, "wait at", func() error {
-		w := b.h.Waiter(control.Takers)
+		w := b.h.Lines.Waiter(wait.Takers, wait.Patient)
 		defer w.Leave()
 		r, err := b.arrive(ctx, &w)
 		if err != nil {
 			return err
 		}
-		if arrival = r.Arrived(); !w.Joined() {
-			b.h.WakeAll()
+		if arrival = r.arrived(); !w.Joined() {
+			b.h.Lines.WakeAll()
 			return nil
 		}
-		b.h.Wake(control.Takers) // to watch this party too
-		return b.await(ctx, &w, r.Number())
+		b.h.Lines.Wake(wait.Takers) // to watch this party too
+		return b.await(ctx, &w, r.number())
 	})
 	if err != nil {
 		return 0, err
@@ -104,8 +114,8 @@ func (b *Barrier) Wait(ctx context.Context) (arrival int, err error) {
 
 // arrive counts this party in, and returns the round as it was before. Unless that
 // completes the round, w has joined the line.
-func (b *Barrier) arrive(ctx context.Context, w *control.Waiter) (words.Round, error) {
-	if err := b.lockGuard(ctx); err != nil {
+func (b *Barrier) arrive(ctx context.Context, w *wait.Waiter) (round, error) {
+	if err := b.lockGuard(ctx, wait.Patient); err != nil {
 		return 0, err
 	}
 	defer b.guard.Unlock()
@@ -113,30 +123,30 @@ func (b *Barrier) arrive(ctx context.Context, w *control.Waiter) (words.Round, e
 		if !b.anyParty(b.h.Alive) {
 			b.restart()
 		}
-		b.h.SwapRole(b.h.Ref, 0, control.Party)
+		b.h.SwapRole(b.h.Ref, 0, block.Party)
 		fault.Point("barrier.joined")
 	}
 	r := b.round()
 	next := r + 1
-	if int64(next.Arrived()) >= b.h.Count {
+	if int64(next.arrived()) >= b.h.Count {
 		if b.h.Bell.Refresh(); b.anyParty(b.died) {
-			b.breakRound(r.Number())
+			b.breakRound(r.number())
 		}
-		next = r.Next()
-	} else if w.Tag = r.Number(); r&words.Broken == 0 {
-		if err := w.Join(control.Usual); err != nil {
+		next = r.next()
+	} else if w.Tag = r.number(); r&broken == 0 {
+		if err := w.Join(wait.Usual); err != nil {
 			return 0, err
 		}
 	}
 	race.Release(b.h.ID)
-	if r&words.Broken != 0 || !b.swap(r, next) {
+	if r&broken != 0 || !b.swap(r, next) {
 		_, err := w.Look(ctx) // as in await
 		return 0, cmp.Or(err, ErrBroken)
 	}
 	return r, nil
 }
 
-func (b *Barrier) anyParty(test func(control.Ref) bool) bool {
+func (b *Barrier) anyParty(test func(block.Ref) bool) bool {
 	for r := range b.parties {
 		if test(r) {
 			return true
@@ -145,18 +155,18 @@ func (b *Barrier) anyParty(test func(control.Ref) bool) bool {
 	return false
 }
 
-func (b *Barrier) await(ctx context.Context, w *control.Waiter, number uint64) error {
+func (b *Barrier) await(ctx context.Context, w *wait.Waiter, number uint64) error {
 	for {
 		// The round comes first: if a Close or ctx broke it through another waiter,
 		// Look then gives this one the same cause.
 		r := b.round()
 		first, err := w.Look(ctx)
 		switch {
-		case w.Entry().List() == control.Signalled:
+		case w.Record().List() == wait.Signalled:
 			return cmp.Or(err, ErrBroken)
-		case r.Number() != number:
+		case r.number() != number:
 			return nil
-		case r&words.Broken != 0:
+		case r&broken != 0:
 			return cmp.Or(err, ErrBroken)
 		case err == nil && first && b.anyParty(b.died):
 			err = ErrBroken
@@ -177,9 +187,9 @@ func (b *Barrier) await(ctx context.Context, w *control.Waiter, number uint64) e
 
 // breakRound reports whether it broke the round, which had not already ended.
 func (b *Barrier) breakRound(number uint64) bool {
-	for r := b.round(); r.Number() == number && r&words.Broken == 0; r = b.round() {
-		if b.swap(r, r|words.Broken) {
-			b.h.WakeAll()
+	for r := b.round(); r.number() == number && r&broken == 0; r = b.round() {
+		if b.swap(r, r|broken) {
+			b.h.Lines.WakeAll()
 			return true
 		}
 	}
@@ -189,22 +199,22 @@ func (b *Barrier) breakRound(number uint64) bool {
 // restart ends the round as broken, forgets the dead, and starts the next. The
 // caller holds the guard.
 func (b *Barrier) restart() {
-	number := b.round().Number()
+	number := b.round().number()
 	b.breakRound(number)
-	for e := range b.h.Entries {
-		if e.List() == control.Takers && e.Tag() == number && e.Move(control.Signalled) {
+	for e := range b.h.Lines.Records {
+		if e.List() == wait.Takers && e.Tag() == number && e.Move(wait.Signalled) {
 			fault.Point("barrier.told")
-			b.h.Ring(e)
+			b.h.Lines.Ring(e)
 		}
 	}
 	for r := range b.parties {
 		if !b.h.Alive(r) {
-			b.h.SwapRole(r, control.Party, 0)
+			b.h.SwapRole(r, block.Party, 0)
 			fault.Point("barrier.forgot")
 		}
 	}
 	r := b.round()
-	b.swap(r, r.Next())
+	b.swap(r, r.next())
 }
 
 // Reset makes a broken barrier whole, and forgets the parties that died. Any that
@@ -212,7 +222,7 @@ func (b *Barrier) restart() {
 // it, until that process goes on or dies, or Close gives fs.ErrClosed.
 func (b *Barrier) Reset() error {
 	return b.do(context.Background(), "reset", func() error {
-		if err := b.lockGuard(context.Background()); err != nil {
+		if err := b.lockGuard(context.Background(), wait.Patient); err != nil {
 			return err
 		}
 		defer b.guard.Unlock()
@@ -225,7 +235,7 @@ func (b *Barrier) Reset() error {
 // Closing again does nothing.
 func (b *Barrier) Close() error {
 	b.h.CloseWith(func() bool {
-		b.h.SwapRole(b.h.Ref, control.Party, 0)
+		b.h.SwapRole(b.h.Ref, block.Party, 0)
 		fault.Point("barrier.left")
 		return false
 	})

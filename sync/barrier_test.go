@@ -10,8 +10,8 @@ import (
 	"github.com/stretchr/testify/assert"
 	"github.com/stretchr/testify/require"
 
-	"github.com/pipepost/pipepost/internal/control"
 	"github.com/pipepost/pipepost/internal/proctest"
+	"github.com/pipepost/pipepost/internal/wait"
 	"github.com/pipepost/pipepost/sync"
 )
 
@@ -37,9 +37,9 @@ func meet(t *testing.T, parties ...*sync.Barrier) {
 }
 
 func arrive(t *testing.T, b *sync.Barrier) (result func() error) {
-	n := waiting(b, control.Takers)
+	n := waiting(b, wait.Takers)
 	result = start(t, func() error { return errOf(b.Wait(t.Context())) })
-	awaitWaiting(t, b, control.Takers, n+1)
+	awaitWaiting(t, b, wait.Takers, n+1)
 	return result
 }
 
@@ -59,9 +59,9 @@ func TestBarrierNumbersTheArrivals(t *testing.T) {
 	dir := t.TempDir()
 	b := barriers(t, dir, 1, 3)[0]
 	first := barrierParty.Start(t, nil, dir, "3").Tell("wait")
-	awaitWaiting(t, b, control.Takers, 1)
+	awaitWaiting(t, b, wait.Takers, 1)
 	second := barrierParty.Start(t, nil, dir, "3").Tell("wait")
-	awaitWaiting(t, b, control.Takers, 2)
+	awaitWaiting(t, b, wait.Takers, 2)
 	is(t, 2)(b.Wait(t.Context()))
 	first.Expect("0")
 	second.Expect("1")
@@ -89,7 +89,7 @@ func TestBarrierStaysBrokenUntilReset(t *testing.T) {
 	waiter := arrive(t, all[0])
 	ctx, giveUp := context.WithCancel(t.Context())
 	quitter := start(t, func() error { return errOf(all[1].Wait(ctx)) })
-	awaitWaiting(t, all[0], control.Takers, 2)
+	awaitWaiting(t, all[0], wait.Takers, 2)
 	giveUp()
 	require.ErrorIs(t, quitter(), context.Canceled)
 	require.ErrorIs(t, waiter(), sync.ErrBroken)
@@ -112,7 +112,7 @@ func TestResetFailsThoseWhoWait(t *testing.T) {
 func partyAfterARound(t *testing.T, dir string) ([]*sync.Barrier, *proctest.Child) {
 	all := barriers(t, dir, 2, 3)
 	child := barrierParty.Start(t, nil, dir, "3").Tell("wait")
-	awaitWaiting(t, all[0], control.Takers, 1)
+	awaitWaiting(t, all[0], wait.Takers, 1)
 	together(t, 2, func(i int) error { return errOf(all[i].Wait(t.Context())) })
 	return all, child.Expect("0")
 }
@@ -154,7 +154,7 @@ func TestCompletedRoundStaysCompleted(t *testing.T) {
 	dir := t.TempDir()
 	b := barriers(t, dir, 1, 2)[0]
 	slow := barrierParty.Start(t, nil, dir, "2").Tell("wait")
-	proctest.Until(t, "it sleeps", func() bool { return sync.BlockOf(b).Armed(control.Takers) })
+	proctest.Until(t, "it sleeps", func() bool { return sync.LinesOf(b).Armed(wait.Takers) })
 	slow.Stop()
 	is(t, 1)(b.Wait(proctest.Context(t)))
 	require.ErrorIs(t, errOf(b.Wait(proctest.Soon(t))), context.DeadlineExceeded)

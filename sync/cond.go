@@ -3,9 +3,10 @@ package sync
 import (
 	"context"
 
-	"github.com/pipepost/pipepost/internal/control"
+	"github.com/pipepost/pipepost/internal/block"
 	"github.com/pipepost/pipepost/internal/errs"
 	"github.com/pipepost/pipepost/internal/fault"
+	"github.com/pipepost/pipepost/internal/wait"
 )
 
 // Invariants:
@@ -18,17 +19,17 @@ import (
 
 // A Cond is a condition variable. A signal goes to a live process that was already
 // waiting, or has no effect.
-type Cond struct{ object }
+type Cond struct{ base }
 
 // OpenCond opens the named condition variable, or makes it.
 func OpenCond(name string, opts ...Option) (*Cond, error) {
-	return newCond(open(name, configure(opts), control.Settings{Kind: control.Cond}, nil))
+	return newCond(open(name, configure(opts), block.Settings{Kind: block.Cond}, nil))
 }
 
 // InheritCond returns the condition variable that the parent passed under key.
-func InheritCond(key string) (*Cond, error) { return newCond(inherit(key, control.Cond)) }
+func InheritCond(key string) (*Cond, error) { return newCond(inherit(key, block.Cond)) }
 
-func newCond(o object, err error) (*Cond, error) {
+func newCond(o base, err error) (*Cond, error) {
 	if err != nil {
 		return nil, err
 	}
@@ -48,12 +49,12 @@ func (c *Cond) Wait(ctx context.Context, m *Mutex) error { return c.WaitPriority
 // and among equals to the earliest. Wait has priority 0.
 func (c *Cond) WaitPriority(ctx context.Context, m *Mutex, priority int) error {
 	if m == nil {
-		return errs.Op("wait on", c.h.Name, errs.Invalid("nil mutex"))
+		return c.h.Op("wait on", errs.Invalid("nil mutex"))
 	}
 	var extra int64
 	released := false
 	err := c.do(ctx, "wait on", func() error {
-		w := c.h.Waiter(control.Takers)
+		w := c.h.Lines.Waiter(wait.Takers, wait.Patient)
 		defer w.Leave()
 		if err := m.release("unlock", m.guard.Mine); err != nil {
 			return err
@@ -71,23 +72,23 @@ func (c *Cond) WaitPriority(ctx context.Context, m *Mutex, priority int) error {
 	if !released {
 		return err
 	}
-	if err := m.Lock(control.Doggedly); err != nil {
+	if err := m.lock(context.Background(), wait.Unfailing); err != nil {
 		return err
 	}
 	m.extra.Store(extra)
 	return err
 }
 
-func awaitSignal(ctx context.Context, w *control.Waiter) error {
+func awaitSignal(ctx context.Context, w *wait.Waiter) error {
 	for {
 		_, err := w.Look(ctx)
-		if err == nil && w.Entry().List() == control.Parked {
+		if err == nil && w.Record().List() == wait.Parked {
 			err = w.Wait(ctx)
 		}
 		if err != nil && w.Unpark() {
 			return err
 		}
-		if w.Entry().List() == control.Signalled {
+		if w.Record().List() == wait.Signalled {
 			return nil
 		}
 	}
@@ -97,7 +98,7 @@ func awaitSignal(ctx context.Context, w *control.Waiter) error {
 func (c *Cond) Signal() error {
 	return c.do(context.Background(), "signal", func() error {
 		for {
-			if e, found := c.h.NextParked(0); !found || c.signal(e) {
+			if e, found := nextParked(c.h, 0); !found || c.signal(e) {
 				return nil
 			}
 		}
@@ -107,17 +108,17 @@ func (c *Cond) Signal() error {
 // Broadcast wakes every waiter. It never waits.
 func (c *Cond) Broadcast() error {
 	return c.do(context.Background(), "broadcast", func() error {
-		for _, e := range c.h.AllParked(0) {
+		for _, e := range allParked(c.h, 0) {
 			c.signal(e)
 		}
 		return nil
 	})
 }
 
-func (c *Cond) signal(e control.Entry) bool {
-	moved := e.Move(control.Signalled)
+func (c *Cond) signal(e wait.Record) bool {
+	moved := e.Move(wait.Signalled)
 	fault.Point("cond.signalled")
-	return moved && c.h.Ring(e)
+	return moved && c.h.Lines.Ring(e)
 }
 
 // Close wakes the handle's waiters with fs.ErrClosed. Closing again does nothing.

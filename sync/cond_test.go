@@ -11,8 +11,8 @@ import (
 	"github.com/stretchr/testify/assert"
 	"github.com/stretchr/testify/require"
 
-	"github.com/pipepost/pipepost/internal/control"
 	"github.com/pipepost/pipepost/internal/proctest"
+	"github.com/pipepost/pipepost/internal/wait"
 	"github.com/pipepost/pipepost/sync"
 )
 
@@ -99,21 +99,21 @@ func TestNoWakeUpIsLost(t *testing.T) {
 
 // testPriorities parks a waiter for each priority, and signals them one by one.
 // Priority 0 stands for a plain Wait.
-func testPriorities(t *testing.T, o sync.Object, wait func(priority int) error, signal func() error) {
+func testPriorities(t *testing.T, o sync.Object, await func(priority int) error, signal func() error) {
 	priorities := []int{5, 0, math.MaxInt, -3, 5, 1, math.MinInt, 0}
 	woken := make(chan int)
 	for i, priority := range priorities {
 		go func() {
-			assert.NoError(t, wait(priority))
+			assert.NoError(t, await(priority))
 			woken <- i
 		}()
-		awaitWaiting(t, o, control.Parked, i+1)
+		awaitWaiting(t, o, wait.Parked, i+1)
 	}
 	var order []int
 	for range priorities {
 		require.NoError(t, signal())
 		order = append(order, next(t, woken))
-		require.Equal(t, len(priorities)-len(order), waiting(o, control.Parked))
+		require.Equal(t, len(priorities)-len(order), waiting(o, wait.Parked))
 	}
 	require.Equal(t, []int{6, 3, 1, 7, 5, 0, 4, 2}, order)
 }

@@ -9,8 +9,8 @@ import (
 
 	"github.com/stretchr/testify/require"
 
-	"github.com/pipepost/pipepost/internal/control"
 	"github.com/pipepost/pipepost/internal/proctest"
+	"github.com/pipepost/pipepost/internal/wait"
 	"github.com/pipepost/pipepost/link"
 	"github.com/pipepost/pipepost/sync"
 )
@@ -20,10 +20,10 @@ import (
 func afterSignal(t *testing.T, discipline string) string {
 	m := openDiary(t, discipline)
 	waiter := startScript(t, m, "wait go", "waiter")
-	awaitWaiting(t, m, control.Parked, 1)
+	awaitWaiting(t, m, wait.Parked, 1)
 	signaller := startScript(t, m, "pause", "signal go", "signaller").Expect("paused")
 	newcomer := startScript(t, m, "newcomer")
-	awaitWaiting(t, m, control.GuardLine(0), 1)
+	awaitWaiting(t, m, wait.GuardLine(0), 1)
 	proctest.OutlastOvertaking()
 	signaller.Tell()
 	for _, child := range []*proctest.Child{waiter, signaller, newcomer} {
@@ -80,11 +80,11 @@ func TestHoareSignallersResumeInnermostFirst(t *testing.T) {
 func TestSignalledWaiterThatDiesWedgesNobody(t *testing.T) {
 	underEach(t, everyDiscipline, func(t *testing.T, m *diary) {
 		waiter := startScript(t, m, "wait go", "never")
-		awaitWaiting(t, m, control.Parked, 1)
+		awaitWaiting(t, m, wait.Parked, 1)
 		stateOf(t, m) // it has left the monitor by now
 		waiter.Stop()
 		signaller := start(t, func() error { return m.Do(t.Context(), script("signal go", "signalled")) })
-		awaitWaiting(t, m, control.Parked, 0)
+		awaitWaiting(t, m, wait.Parked, 0)
 		waiter.Kill()
 		require.NoError(t, signaller())
 		require.Equal(t, []string{"signalled"}, stateOf(t, m))

@@ -7,8 +7,8 @@ import (
 	"io"
 	"slices"
 
-	"github.com/pipepost/pipepost/internal/control"
 	"github.com/pipepost/pipepost/internal/proctest"
+	"github.com/pipepost/pipepost/internal/wait"
 	"github.com/pipepost/pipepost/link"
 	"github.com/pipepost/pipepost/sync"
 )
@@ -109,7 +109,7 @@ const (
 type kind struct {
 	name   string
 	traits trait
-	list   control.List // where its waiters are
+	list   wait.List // where its waiters are
 	build  func(source) gate
 }
 
@@ -129,16 +129,16 @@ var kinds = []kind{
 	{"writers behind a writer", lock | tells, anyList, rwGate(writing, writing)},
 	{"writers behind a reader", lock, anyList, rwGate(reading, writing)},
 	{"readers behind a writer", held | tells, anyList, rwGate(writing, reading)},
-	{"acquired permits", lock, control.Takers, permitGate},
-	{"posted permit", exclusive | ordered, control.Takers, postGate},
+	{"acquired permits", lock, wait.Takers, permitGate},
+	{"posted permit", exclusive | ordered, wait.Takers, postGate},
 	{"Mesa monitor", lock, anyList, monitorGate()},
 	{"Hoare monitor", lock, anyList, monitorGate(sync.Hoare())},
 	{"Hansen monitor", lock, anyList, monitorGate(sync.Hansen())},
-	{"cond", ordered, control.Parked, condGate},
-	{"Mesa condition", ordered, control.Parked, conditionGate()},
-	{"Hoare condition", ordered, control.Parked, conditionGate(sync.Hoare())},
-	{"Hansen condition", ordered, control.Parked, conditionGate(sync.Hansen())},
-	{"barrier", allOrNone, control.Takers, barrierGate},
+	{"cond", ordered, wait.Parked, condGate},
+	{"Mesa condition", ordered, wait.Parked, conditionGate()},
+	{"Hoare condition", ordered, wait.Parked, conditionGate(sync.Hoare())},
+	{"Hansen condition", ordered, wait.Parked, conditionGate(sync.Hansen())},
+	{"barrier", allOrNone, wait.Takers, barrierGate},
 	{"event", 0, anyList, eventGate},
 }
 

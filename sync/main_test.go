@@ -10,12 +10,12 @@ import (
 	"github.com/stretchr/testify/assert"
 	"github.com/stretchr/testify/require"
 
-	"github.com/pipepost/pipepost/internal/control"
 	"github.com/pipepost/pipepost/internal/proctest"
+	"github.com/pipepost/pipepost/internal/wait"
 	"github.com/pipepost/pipepost/sync"
 )
 
-func TestMain(m *testing.M) { proctest.Main(m) }
+func TestMain(m *testing.M) { proctest.MainWithoutTimer(m) }
 
 var background = context.Background()
 
@@ -74,18 +74,18 @@ func together(t testing.TB, n int, call func(i int) error) {
 }
 
 // anyList stands for all the lists that a waiter can be on.
-const anyList control.List = 0
+const anyList wait.List = 0
 
-func waiting(o sync.Object, list control.List) (n int) {
-	for e := range sync.BlockOf(o).Entries {
+func waiting(o sync.Object, list wait.List) (n int) {
+	for e := range wait.Records(sync.BlockOf(o)) {
 		if list == anyList || e.List() == list {
-			n++
+			n += e.Goroutines()
 		}
 	}
 	return n
 }
 
-func awaitWaiting(t testing.TB, o sync.Object, list control.List, n int) {
+func awaitWaiting(t testing.TB, o sync.Object, list wait.List, n int) {
 	t.Helper()
 	proctest.Until(t, fmt.Sprint(n, " wait"), func() bool { return waiting(o, list) == n })
 }

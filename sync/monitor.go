@@ -4,9 +4,11 @@ import (
 	"cmp"
 	"context"
 
+	"github.com/pipepost/pipepost/internal/block"
 	"github.com/pipepost/pipepost/internal/codec"
-	"github.com/pipepost/pipepost/internal/control"
 	"github.com/pipepost/pipepost/internal/errs"
+	"github.com/pipepost/pipepost/internal/object"
+	"github.com/pipepost/pipepost/internal/wait"
 )
 
 // A Monitor holds a value of type T that processes share, and lets one procedure at
@@ -15,15 +17,15 @@ import (
 //
 // Changes, and signals with them, commit when a procedure returns nil, waits, or
 // hands over. An error, a panic or a death rolls back to the last commit.
-type Monitor[T any] struct{ object }
+type Monitor[T any] struct{ base }
 
 // OpenMonitor opens the named monitor, or makes it with the initial value. One that
 // exists must have the same discipline: see [Hoare] and [Hansen].
 func OpenMonitor[T any](name string, initial T, opts ...Option) (*Monitor[T], error) {
 	c := configure(opts)
 	c.clash = cmp.Or(c.clash, codec.CheckType[T]())
-	s := control.Settings{Kind: control.Monitor, Flags: control.HasData, Count: int64(c.discipline)}
-	return newMonitor[T](open(name, c, s, func(h *control.Handle) error {
+	s := block.Settings{Kind: block.Monitor, Flags: block.HasData, Count: int64(c.discipline)}
+	return newMonitor[T](open(name, c, s, func(h *object.Handle) error {
 		packed, err := packState(initial)
 		if err != nil {
 			return err
@@ -37,16 +39,16 @@ func InheritMonitor[T any](key string) (*Monitor[T], error) {
 	if err := codec.CheckType[T](); err != nil {
 		return nil, errs.Op("inherit monitor", key, err)
 	}
-	return newMonitor[T](inherit(key, control.Monitor))
+	return newMonitor[T](inherit(key, block.Monitor))
 }
 
-func newMonitor[T any](o object, err error) (*Monitor[T], error) {
+func newMonitor[T any](o base, err error) (*Monitor[T], error) {
 	if err != nil {
 		return nil, err
 	}
 	if err := storeOf(o.h).check(o.h); err != nil {
 		o.h.Close()
-		return nil, errs.Op("open monitor", o.h.Name, err)
+		return nil, errs.Op("open monitor", o.h.Name, object.Unrepairable(o.h.Name, err))
 	}
 	return &Monitor[T]{o}, nil
 }
@@ -70,13 +72,13 @@ func packState[T any](state T) ([]byte, error) {
 // closed before the commit, and [ErrMismatch] if the state does not fit T. If the
 // process inside dies, the next one enters and finds the last committed state.
 func (m *Monitor[T]) Do(ctx context.Context, procedure func(*Section[T]) error) error {
-	s := &Section[T]{State: new(T), object: &m.object, ctx: ctx}
+	s := &Section[T]{State: new(T), monitor: &m.base, ctx: ctx}
 	defer s.leave()
 	err := m.do(ctx, "enter", func() error {
 		if procedure == nil {
 			return errs.Invalid("nil procedure")
 		}
-		w := m.guard.Waiter()
+		w := m.guard.Waiter(wait.Patient)
 		return s.resume(ctx, &w)
 	})
 	if err != nil {

@@ -12,8 +12,8 @@ import (
 	"github.com/stretchr/testify/assert"
 	"github.com/stretchr/testify/require"
 
-	"github.com/pipepost/pipepost/internal/control"
 	"github.com/pipepost/pipepost/internal/proctest"
+	"github.com/pipepost/pipepost/internal/wait"
 	"github.com/pipepost/pipepost/link"
 	"github.com/pipepost/pipepost/sync"
 )
@@ -92,9 +92,9 @@ func startScript(t *testing.T, m *diary, steps ...string) *proctest.Child {
 
 // park runs a script that waits, and returns once it does.
 func park(ctx context.Context, t *testing.T, m *diary, steps ...string) (result func() error) {
-	n := waiting(m, control.Parked)
+	n := waiting(m, wait.Parked)
 	result = start(t, func() error { return m.Do(ctx, script(steps...)) })
-	awaitWaiting(t, m, control.Parked, n+1)
+	awaitWaiting(t, m, wait.Parked, n+1)
 	return result
 }
 
@@ -120,7 +120,7 @@ func TestFailureRollsBackStateAndSignals(t *testing.T) {
 					waiter := park(t.Context(), t, m, "waits", "wait go", "woke")
 					fail(t, m, "undone", wake)
 					require.Equal(t, []string{"waits"}, stateOf(t, m))
-					require.Equal(t, 1, waiting(m, control.Parked))
+					require.Equal(t, 1, waiting(m, wait.Parked))
 
 					require.NoError(t, m.Do(t.Context(), script("done", wake)))
 					require.NoError(t, waiter())
@@ -146,7 +146,7 @@ func TestFailureKeepsWhatAHandOverCommitted(t *testing.T) {
 func TestFailureKeepsWhatAWaitCommitted(t *testing.T) {
 	underEach(t, everyDiscipline, func(t *testing.T, m *diary) {
 		waiter := startScript(t, m, "done", "wait go", "undone", "pause")
-		awaitWaiting(t, m, control.Parked, 1)
+		awaitWaiting(t, m, wait.Parked, 1)
 		signaller := start(t, func() error { return m.Do(t.Context(), script("signalled", "signal go")) })
 		waiter.Expect("paused").Kill()
 		require.NoError(t, signaller(), "under Hoare it gets the monitor back")
@@ -163,10 +163,10 @@ func TestCancelledWaitReturnsInsideWithFreshState(t *testing.T) {
 				return script("cancelled")(s)
 			})
 		})
-		awaitWaiting(t, m, control.Parked, 1)
+		awaitWaiting(t, m, wait.Parked, 1)
 		other := startScript(t, m, "other", "pause").Expect("paused")
 		cancel()
-		awaitWaiting(t, m, control.GuardLine(0), 1)
+		awaitWaiting(t, m, wait.GuardLine(0), 1)
 		other.Tell().Wait()
 		require.NoError(t, waiter())
 		require.Equal(t, []string{"other", "cancelled"}, stateOf(t, m))
@@ -180,7 +180,7 @@ func TestBroadcastWakesAllOnItsConditionAndNoOthers(t *testing.T) {
 		require.NoError(t, m.Do(t.Context(), script("broadcast go", "told", "signal nobody")))
 		require.NoError(t, errors.Join(first(), second()))
 		require.Equal(t, []string{"told", "first", "second"}, stateOf(t, m))
-		require.Equal(t, 1, waiting(m, control.Parked))
+		require.Equal(t, 1, waiting(m, wait.Parked))
 		require.NoError(t, m.Close())
 		require.ErrorIs(t, bystander(), fs.ErrClosed)
 	})

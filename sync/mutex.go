@@ -5,25 +5,27 @@ import (
 	stdsync "sync"
 	"sync/atomic"
 
-	"github.com/pipepost/pipepost/internal/control"
-	"github.com/pipepost/pipepost/internal/errs"
+	"github.com/pipepost/pipepost/internal/block"
+	"github.com/pipepost/pipepost/internal/object"
+	"github.com/pipepost/pipepost/internal/wait"
 )
 
-// A mutex is its object's guard and nothing more, so control/guard.go has its
+// A mutex is its object's guard and nothing more, so wait/guard.go has its
 // invariants. The depth of a recursive hold is private, and dies with the holder.
 
 // A Mutex lets one goroutine in one process at a time through. Waiters are served
 // in arrival order, though for about 1 ms a newcomer may pass them.
 type Mutex struct {
-	object
+	base
 	reentry
+	inheritance *inheritance // or nil
 }
 
 // reentry counts the locks of a recursive handle beyond the first.
 type reentry struct{ extra atomic.Int64 }
 
 // again is a lock by a handle that holds the mutex and is not plain.
-func (r *reentry) again(h *control.Handle) error {
+func (r *reentry) again(h *object.Handle) error {
 	if mode(h.Mode) == errorChecking {
 		return ErrDeadlock
 	}
@@ -43,56 +45,70 @@ func (r *reentry) unwind() bool {
 
 // OpenMutex opens the named mutex, or makes it.
 func OpenMutex(name string, opts ...Option) (*Mutex, error) {
-	return newMutex(open(name, configure(opts), control.Settings{Kind: control.Mutex}, nil))
+	c := configure(opts)
+	return newMutex(open(name, c, block.Settings{Kind: block.Mutex, Features: c.features}, nil))
 }
 
 // InheritMutex returns the mutex that the parent passed under key. It is
 // error-checking or recursive if the parent's handle was.
-func InheritMutex(key string) (*Mutex, error) { return newMutex(inherit(key, control.Mutex)) }
+func InheritMutex(key string) (*Mutex, error) { return newMutex(inherit(key, block.Mutex)) }
 
-func newMutex(o object, err error) (*Mutex, error) {
+func newMutex(o base, err error) (*Mutex, error) {
 	if err != nil {
 		return nil, err
 	}
-	return &Mutex{object: o}, nil
+	return &Mutex{base: o, inheritance: newInheritance(o.h)}, nil
 }
 
 // Lock waits for the mutex. It returns nil exactly when the mutex is held, also
 // if its last holder died: see [Mutex.Abandoned]. It gives ctx's error if that
 // ends first, and fs.ErrClosed if the handle is closed.
-func (m *Mutex) Lock(ctx context.Context) error {
-	if ctx.Err() == nil && m.guard.QuickLock() {
+func (m *Mutex) Lock(ctx context.Context) error { return m.lock(ctx, wait.Patient) }
+
+func (m *Mutex) lock(ctx context.Context, p wait.Patience) error {
+	if ctx.Err() == nil && m.h.QuickLock() {
 		return nil
 	}
 	err := m.enter(ctx)
 	if err == nil {
-		m.h.CountUse()
-		err = m.lock(ctx)
+		err = m.acquire(ctx, p)
 		m.h.Exit()
 	}
-	return errs.Op("lock", m.h.Name, err)
+	return m.h.Op("lock", err)
 }
 
-func (m *Mutex) lock(ctx context.Context) error {
+func (m *Mutex) acquire(ctx context.Context, p wait.Patience) error {
 	if mode(m.h.Mode) != plain && m.guard.Mine() {
 		return m.again(m.h)
 	}
-	if ctx == control.Briefly {
+	if m.inheritance != nil { // which keeps the handle off the quick path too
+		return m.unlessGone(m.inheritance.lock(ctx, p))
+	}
+	if m.h.CountUse(); p.Tries() {
 		_, err := m.guard.TryLock()
 		return m.unlessGone(err)
 	}
-	return m.lockGuard(ctx)
+	return m.lockGuard(ctx, p)
 }
 
 // TryLock is Lock, but reports false rather than wait.
-func (m *Mutex) TryLock() (bool, error) { return tried(m.Lock(control.Briefly)) }
+func (m *Mutex) TryLock() (bool, error) { return tried(m.lock(context.Background(), wait.Brief)) }
 
 // Unlock releases the mutex. It gives [ErrNotHeld] unless this handle holds it.
 func (m *Mutex) Unlock() error {
-	if m.extra.Load() == 0 && m.guard.QuickUnlock() {
+	if m.extra.Load() == 0 && m.h.QuickUnlock() {
 		return nil
 	}
-	return m.release("unlock", func() bool { return m.unwind() || m.guard.Unlock() })
+	return m.release("unlock", func() bool {
+		if m.unwind() {
+			return true
+		}
+		held := m.guard.Unlock()
+		if held && m.inheritance != nil {
+			m.inheritance.unlocked(wait.Unfailing)
+		}
+		return held
+	})
 }
 
 // Abandoned reports whether a holder died and nobody has unlocked since. If so,
@@ -107,14 +123,14 @@ func (m *Mutex) Abandoned() bool {
 
 // Locker returns the mutex as a Locker of Go's own package sync. Its methods
 // cannot be cancelled, and panic where Lock and Unlock would give an error.
-func (m *Mutex) Locker() stdsync.Locker { return locker{m.Lock, m.Unlock} }
+func (m *Mutex) Locker() stdsync.Locker { return locker{m.lock, m.Unlock} }
 
 type locker struct {
-	lock   func(context.Context) error
+	lock   func(context.Context, wait.Patience) error
 	unlock func() error
 }
 
-func (l locker) Lock()   { must(l.lock(control.Doggedly)) }
+func (l locker) Lock()   { must(l.lock(context.Background(), wait.Unfailing)) }
 func (l locker) Unlock() { must(l.unlock()) }
 
 func must(err error) {
@@ -126,6 +142,11 @@ func must(err error) {
 // Close releases the mutex if this handle holds it, which does not count as a
 // death, and wakes the handle's waiters with fs.ErrClosed. Closing again does nothing.
 func (m *Mutex) Close() error {
-	m.h.Close()
+	m.h.CloseWith(func() bool {
+		if m.inheritance != nil && m.guard.LetGo() {
+			m.inheritance.unlocked(wait.Instant)
+		}
+		return false
+	})
 	return nil
 }

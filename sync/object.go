@@ -5,25 +5,27 @@ import (
 	"errors"
 	"fmt"
 
-	"github.com/pipepost/pipepost/internal/control"
+	"github.com/pipepost/pipepost/internal/block"
 	"github.com/pipepost/pipepost/internal/errs"
 	"github.com/pipepost/pipepost/internal/handoff"
 	"github.com/pipepost/pipepost/internal/names"
+	"github.com/pipepost/pipepost/internal/object"
+	"github.com/pipepost/pipepost/internal/wait"
 )
 
 type packer = handoff.Packer
 
-// object is what every type here is built on.
-type object struct {
+// base is what every type here is built on.
+type base struct {
 	packer
-	h     *control.Handle
-	guard control.Guard
+	h     *object.Handle
+	guard wait.Guard
 }
 
-func newObject(h *control.Handle) object { return object{h.Packer(control.Use), h, h.Guard(0)} }
+func newBase(h *object.Handle) base { return base{h.Packer(object.Use), h, h.Lines.Guard(0)} }
 
 // open opens an object, or makes it with the settings and prepare.
-func open(name string, c config, s control.Settings, prepare func(*control.Handle) error) (o object, err error) {
+func open(name string, c config, s block.Settings, prepare func(*object.Handle) error) (o base, err error) {
 	defer func() { err = errs.Op("open "+s.Kind.String(), name, err) }()
 	if err = c.check(s.Kind); err == nil && name != "" {
 		err = names.Check(name)
@@ -31,29 +33,33 @@ func open(name string, c config, s control.Settings, prepare func(*control.Handl
 	if err != nil {
 		return o, err
 	}
-	bell, err := control.Join(c.dir, c.perm)
+	bell, err := object.Join(c.dir, c.perm)
 	if err != nil {
 		return o, err
 	}
 	defer bell.Leave()
 	s.Perm = c.perm
-	h, err := control.OpenOrCreate(bell, name, s, prepare)
+	h, err := object.OpenOrCreate(bell, name, s, prepare)
 	if err != nil {
 		return o, err
 	}
-	if h.Count != s.Count && (s.Kind != control.Semaphore || s.Count != noCeiling) {
+	if h.Count != s.Count && (s.Kind != block.Semaphore || s.Count != noCeiling) {
 		h.Close()
 		return o, errs.Because(ErrMismatch, "it has %s, not %s", describeCount(s.Kind, h.Count), describeCount(s.Kind, s.Count))
 	}
+	if s.Uses(block.PriorityInheritance) && !h.Uses(block.PriorityInheritance) {
+		h.Close()
+		return o, errs.Because(ErrMismatch, "it was made without PriorityInheritance")
+	}
 	h.Mode = int(c.mode)
-	return newObject(h), nil
+	return newBase(h), nil
 }
 
-func describeCount(kind control.Kind, count int64) string {
+func describeCount(kind block.Kind, count int64) string {
 	switch {
-	case kind == control.Barrier:
+	case kind == block.Barrier:
 		return fmt.Sprintf("%d parties", count)
-	case kind == control.Monitor:
+	case kind == block.Monitor:
 		return discipline(count).String()
 	case count == noCeiling:
 		return "no ceiling"
@@ -61,17 +67,17 @@ func describeCount(kind control.Kind, count int64) string {
 	return fmt.Sprintf("a ceiling of %d", count)
 }
 
-func inherit(key string, kind control.Kind) (object, error) {
-	h, err := control.Inherit(key, kind)
+func inherit(key string, kind block.Kind) (base, error) {
+	h, err := object.Inherit(key, kind)
 	if err != nil {
-		return object{}, errs.Op("inherit "+kind.String(), key, err)
+		return base{}, errs.Op("inherit "+kind.String(), key, err)
 	}
-	return newObject(h), nil
+	return newBase(h), nil
 }
 
 // enter begins a call on an object that must not be gone. If it returns nil,
 // Exit must follow.
-func (o *object) enter(ctx context.Context) error {
+func (o *base) enter(ctx context.Context) error {
 	if err := o.h.Enter(); err != nil {
 		return err
 	}
@@ -86,17 +92,17 @@ func (o *object) enter(ctx context.Context) error {
 }
 
 // do runs call between enter and Exit.
-func (o *object) do(ctx context.Context, op string, call func() error) error {
+func (o *base) do(ctx context.Context, op string, call func() error) error {
 	err := o.enter(ctx)
 	if err == nil {
 		defer o.h.Exit()
 		err = call()
 	}
-	return errs.Op(op, o.h.Name, err)
+	return o.h.Op(op, err)
 }
 
 // release runs call, which reports whether this handle held what it released.
-func (o *object) release(op string, call func() bool) error {
+func (o *base) release(op string, call func() bool) error {
 	err := o.h.Enter()
 	if err == nil {
 		defer o.h.Exit()
@@ -104,17 +110,17 @@ func (o *object) release(op string, call func() bool) error {
 			err = ErrNotHeld
 		}
 	}
-	return errs.Op(op, o.h.Name, err)
+	return o.h.Op(op, err)
 }
 
 // lockGuard takes the guard of an object that must not be gone. Remove holds the
 // guard too, so nobody can come to hold what it removes.
-func (o *object) lockGuard(ctx context.Context) error {
-	_, err := o.guard.Lock(ctx)
+func (o *base) lockGuard(ctx context.Context, p wait.Patience) error {
+	_, err := o.guard.Lock(ctx, p)
 	return o.unlessGone(err)
 }
 
-func (o *object) unlessGone(lockErr error) error {
+func (o *base) unlessGone(lockErr error) error {
 	if lockErr == nil && o.h.Gone() {
 		o.guard.LetGo()
 		return ErrGone
@@ -122,7 +128,7 @@ func (o *object) unlessGone(lockErr error) error {
 	return lockErr
 }
 
-// tried turns the result of a call made with control.Briefly into a Try call's.
+// tried turns the result of a wait.Brief call into a Try call's.
 func tried(err error) (bool, error) {
 	if err != nil && errors.Is(err, errs.Busy) {
 		return false, nil
@@ -131,10 +137,10 @@ func tried(err error) (bool, error) {
 }
 
 // heldByLiving returns how many permits or read locks live handles have.
-func heldByLiving(h *control.Handle) (total int64) {
+func heldByLiving(h *object.Handle) (total int64) {
 	h.Bell.Refresh()
 	for r := range h.Refs {
-		if n := h.Held(r); n > 0 && h.LatelyAlive(r) {
+		if n := h.Held(r); n > 0 && h.RecentlyAlive(r) {
 			total += int64(n)
 		}
 	}

@@ -3,7 +3,7 @@ package sync
 import (
 	"io/fs"
 
-	"github.com/pipepost/pipepost/internal/control"
+	"github.com/pipepost/pipepost/internal/block"
 	"github.com/pipepost/pipepost/internal/errs"
 	"github.com/pipepost/pipepost/internal/names"
 )
@@ -18,6 +18,7 @@ type config struct {
 	mode       mode
 	ceiling    *int
 	discipline discipline
+	features   block.Features
 	clash      error
 }
 
@@ -49,6 +50,14 @@ func ErrorChecking() Option {
 func Recursive() Option {
 	return func(c *config) { choose(c, &c.mode, recursive, "ErrorChecking and Recursive") }
 }
+
+// PriorityInheritance makes a [Mutex] whose holder runs at the scheduling priority of
+// its most urgent waiter, until it unlocks. It is fixed when the mutex is made. Where
+// the system does not allow it, the mutex still excludes.
+//
+// A waiter raises every thread of the holder's process to the priority of its own
+// thread, which takes CAP_SYS_NICE or a matching RLIMIT_RTPRIO or RLIMIT_NICE.
+func PriorityInheritance() Option { return func(c *config) { c.features |= block.PriorityInheritance } }
 
 // Ceiling makes a Post that would take a semaphore past n permits, acquired ones
 // included, give fs.ErrInvalid. A ceiling of 1 makes a binary semaphore.
@@ -97,13 +106,15 @@ func configure(opts []Option) config {
 	return c
 }
 
-func (c config) check(kind control.Kind) error {
+func (c config) check(kind block.Kind) error {
 	switch {
-	case c.mode != plain && kind != control.Mutex && kind != control.RWMutex:
+	case c.mode != plain && kind != block.Mutex && kind != block.RWMutex:
 		return errs.Invalid("ErrorChecking and Recursive are for a mutex")
-	case c.ceiling != nil && kind != control.Semaphore:
+	case c.features != 0 && kind != block.Mutex:
+		return errs.Invalid("PriorityInheritance is for a Mutex")
+	case c.ceiling != nil && kind != block.Semaphore:
 		return errs.Invalid("Ceiling is for a semaphore")
-	case c.discipline != mesa && kind != control.Monitor:
+	case c.discipline != mesa && kind != block.Monitor:
 		return errs.Invalid("Hoare and Hansen are for a monitor")
 	}
 	return c.clash

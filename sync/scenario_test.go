@@ -19,9 +19,10 @@ import (
 
 	"github.com/stretchr/testify/require"
 
-	"github.com/pipepost/pipepost/internal/control"
 	"github.com/pipepost/pipepost/internal/names"
+	objects "github.com/pipepost/pipepost/internal/object"
 	"github.com/pipepost/pipepost/internal/proctest"
+	"github.com/pipepost/pipepost/internal/wait"
 	"github.com/pipepost/pipepost/link"
 	"github.com/pipepost/pipepost/sync"
 )
@@ -62,7 +63,7 @@ func TestScenarioConditionWaiterDies(t *testing.T) {
 	c := use(sync.OpenCond("c", sync.Dir(dir)))(t)
 	wait := func(n int) *proctest.Child {
 		child := condWaiter.Start(t, nil, dir)
-		awaitWaiting(t, c, control.Parked, n)
+		awaitWaiting(t, c, wait.Parked, n)
 		return child
 	}
 	first, second := wait(1), wait(2)
@@ -82,7 +83,7 @@ func TestScenarioBarrierPartyDies(t *testing.T) {
 		var early []*proctest.Child
 		for i := range 2 {
 			early = append(early, barrierParty.Start(t, nil, dir, "4").Tell("wait"))
-			awaitWaiting(t, rest[0], control.Takers, i+1)
+			awaitWaiting(t, rest[0], wait.Takers, i+1)
 		}
 		early[victim].Kill()
 		for _, b := range rest[:2] {
@@ -92,7 +93,7 @@ func TestScenarioBarrierPartyDies(t *testing.T) {
 
 		require.NoError(t, rest[0].Reset())
 		survivor.Tell("wait")
-		awaitWaiting(t, rest[0], control.Takers, 1)
+		awaitWaiting(t, rest[0], wait.Takers, 1)
 		together(t, len(rest), func(i int) error { return errOf(rest[i].Wait(t.Context())) })
 		survivor.Expect("0")
 	}
@@ -117,7 +118,7 @@ func TestScenarioSemaphoreTokensLeak(t *testing.T) {
 	for range 50 {
 		child := permitHolder.Start(t, nil, dir, "acquire")
 		if len(holders) == 3 {
-			awaitWaiting(t, s, control.Takers, 1)
+			awaitWaiting(t, s, wait.Takers, 1)
 			require.Empty(t, child.Lines, "a fourth holder")
 			holders[0].Kill()
 			holders = holders[1:]
@@ -154,7 +155,7 @@ var briefUser = proctest.NewRole("brief user", func(args []string) {
 var cleaner = proctest.NewRole("cleaner", func(args []string) {
 	root := proctest.Must(names.FindRoot(args[0]))
 	for said := false; ; time.Sleep(50 * time.Microsecond) {
-		proctest.Must(control.Sweep(root, true))
+		proctest.Must(objects.Sweep(root, true))
 		err := sync.Remove("m", sync.Dir(args[0]))
 		if !errors.Is(err, sync.ErrBusy) && !errors.Is(err, fs.ErrNotExist) {
 			proctest.Check(err)
@@ -203,10 +204,11 @@ func TestScenarioSomethingElseDeletesPartOfTheState(t *testing.T) {
 	}
 
 	t.Run("the FIFOs of the processes", func(t *testing.T) {
+		proctest.NeedTimer(t) // since a ring cannot reach a bell that has no name
 		s := newStage(t, kindNamed("mutex"), unrelated)
 		holder := keeping(s.actor())
 		waiter := s.queue(s.actor())
-		proctest.Until(t, "it sleeps", func() bool { return sync.BlockOf(s.main()).Armed(control.GuardLine(0)) })
+		proctest.Until(t, "it sleeps", func() bool { return sync.LinesOf(s.main()).Armed(wait.GuardLine(0)) })
 		for _, name := range entries(t, s.dir) {
 			if name != "main" {
 				require.NoError(t, os.Remove(filepath.Join(s.dir, name)))
@@ -295,7 +297,7 @@ func TestScenarioNoCancellation(t *testing.T) {
 
 func TestSignalThatRacesCancellationIsNotLost(t *testing.T) {
 	forEach(t, ordered, []cast{separate}, func(t *testing.T, s *stage) {
-		if s.list != control.Parked {
+		if s.list != wait.Parked {
 			return
 		}
 		patient := proctest.Context(t)
@@ -389,7 +391,7 @@ func TestScenarioOneProcessStarvesTheRest(t *testing.T) {
 		b, block := s.actor(), sync.BlockOf(s.main())
 		var passed, rounds atomic.Int64
 		hold := func() {
-			for e := range block.Entries {
+			for e := range wait.Records(block) {
 				if pid, _ := block.Who(e.Ref()); pid == b.PID() {
 					passed.Add(1)
 					break

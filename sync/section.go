@@ -10,15 +10,18 @@ import (
 	"time"
 
 	"github.com/pipepost/pipepost/internal/codec"
-	"github.com/pipepost/pipepost/internal/control"
 	"github.com/pipepost/pipepost/internal/errs"
 	"github.com/pipepost/pipepost/internal/fault"
+	"github.com/pipepost/pipepost/internal/wait"
 )
 
 // Invariants:
 //   - A procedure works on a private copy of the state and a private list of signals.
 //     A commit stages the state, promotes the signalled, and raises the count of
-//     commits. A death before that last store undoes all of it: see control/condition.go.
+//     commits. A death before that last store undoes all of it.
+//   - A signal moves a record into the guard's line, marked with the number of the commit
+//     that is to follow. If the signaller dies first, the next holder parks the record
+//     again. A waiter trusts a signal only once it holds the guard itself.
 //   - A process that is about to wait or hand over has its record before it commits.
 //   - Whoever takes the guard gives it up again if a waiter of an earlier class is in
 //     line. So under Hoare and Hansen nobody comes between a signal and its waiter.
@@ -29,7 +32,7 @@ type Section[T any] struct {
 	// State is the procedure's copy of the monitor's value.
 	State *T
 
-	object  *object
+	monitor *base
 	ctx     context.Context
 	inside  bool
 	lost    error // why it is not inside, though the procedure runs
@@ -41,7 +44,7 @@ type Section[T any] struct {
 type signal struct {
 	condition uint64
 	all       bool
-	class     control.Class
+	class     wait.Class
 }
 
 func conditionTag(name string) uint64 {
@@ -51,7 +54,7 @@ func conditionTag(name string) uint64 {
 
 // step runs one of the procedure's calls.
 func (s *Section[T]) step(op string, call func() error) error {
-	return s.object.do(context.Background(), op, func() error {
+	return s.monitor.do(context.Background(), op, func() error {
 		switch {
 		case s.lost != nil:
 			return s.lost
@@ -65,7 +68,7 @@ func (s *Section[T]) step(op string, call func() error) error {
 }
 
 // resume gets inside, ends w, and loads the state.
-func (s *Section[T]) resume(ctx context.Context, w *control.Waiter) error {
+func (s *Section[T]) resume(ctx context.Context, w *wait.Waiter) error {
 	if err := s.admit(ctx, w); err != nil {
 		w.Leave()
 		return err
@@ -73,17 +76,17 @@ func (s *Section[T]) resume(ctx context.Context, w *control.Waiter) error {
 	return s.load()
 }
 
-func (s *Section[T]) admit(ctx context.Context, w *control.Waiter) error {
-	o := s.object
+func (s *Section[T]) admit(ctx context.Context, w *wait.Waiter) error {
+	o := s.monitor
 	for {
-		repair, err := o.guard.LockAs(ctx, w)
+		repair, err := o.guard.LockAs(ctx, w, nil)
 		if err := o.unlessGone(err); err != nil {
 			return err
 		}
 		if repair {
 			o.guard.Demote(storeOf(o.h).commits.Load())
 		}
-		if (!w.Joined() || w.Entry().List() != control.Parked) && !w.Outranked() {
+		if (!w.Joined() || w.Record().List() != wait.Parked) && !s.isOutranked(w) {
 			w.Pass()
 			s.inside = true
 			return nil
@@ -97,15 +100,21 @@ func (s *Section[T]) admit(ctx context.Context, w *control.Waiter) error {
 	}
 }
 
+// isOutranked reports whether a waiter of an earlier class must go before w.
+func (s *Section[T]) isOutranked(w *wait.Waiter) bool {
+	first, ok := s.monitor.h.Lines.First(wait.GuardLine(0))
+	return ok && first.Order() < uint64(wait.Usual) && (!w.Joined() || first.Index() != w.Record().Index())
+}
+
 func (s *Section[T]) load() (err error) {
-	h := s.object.h
+	h := s.monitor.h
 	if s.loaded, err = storeOf(h).read(h); err != nil {
 		return err
 	}
 	var landing codec.Landing[T]
 	defer landing.Release()
 	var fresh T
-	if err := landing.Decode(codec.Message{Data: append(landing.Buffer(&fresh), s.loaded...)}, &fresh); err != nil {
+	if err := landing.Decode(&codec.Message{Data: append(landing.Buffer(&fresh), s.loaded...)}, &fresh); err != nil {
 		return fmt.Errorf("%w: %w", ErrMismatch, err)
 	}
 	*s.State = fresh
@@ -115,7 +124,7 @@ func (s *Section[T]) load() (err error) {
 // commit makes the state and the signals count, and lets go of the guard. If enlist
 // is set, it gives this process a record on the way.
 func (s *Section[T]) commit(enlist func() error) error {
-	o := s.object
+	o := s.monitor
 	if s.State == nil {
 		return errs.Invalid("State was set to nil")
 	}
@@ -144,15 +153,15 @@ func (s *Section[T]) commit(enlist func() error) error {
 	return nil
 }
 
-func (sig signal) promote(o *object, commit uint64) {
+func (sig signal) promote(o *base, commit uint64) {
 	if sig.all {
-		for _, e := range o.h.AllParked(sig.condition) {
+		for _, e := range allParked(o.h, sig.condition) {
 			o.guard.Promote(e, sig.class, commit)
 		}
 		return
 	}
 	for {
-		if e, found := o.h.NextParked(sig.condition); !found || o.guard.Promote(e, sig.class, commit) {
+		if e, found := nextParked(o.h, sig.condition); !found || o.guard.Promote(e, sig.class, commit) {
 			return
 		}
 	}
@@ -160,9 +169,9 @@ func (sig signal) promote(o *object, commit uint64) {
 
 // leave rolls back whatever was not committed.
 func (s *Section[T]) leave() {
-	if s.inside && s.object.h.Enter() == nil {
-		s.object.guard.Unlock()
-		s.object.h.Exit()
+	if s.inside && s.monitor.h.Enter() == nil {
+		s.monitor.guard.Unlock()
+		s.monitor.h.Exit()
 	}
 	s.inside, s.lost = false, nil
 }
@@ -183,7 +192,7 @@ func (s *Section[T]) WaitPriority(condition string, priority int) error {
 		if err := s.ctx.Err(); err != nil {
 			return err
 		}
-		w := s.object.guard.Waiter()
+		w := s.monitor.guard.Waiter(wait.Unfailing)
 		w.Tag = conditionTag(condition)
 		if err := s.commit(func() error { return w.Park(priority) }); err != nil {
 			return err
@@ -206,14 +215,14 @@ func (s *Section[T]) WaitPriority(condition string, priority int) error {
 const undoCheck = 400 * time.Millisecond
 
 // awaitSignal gets inside again, with a signal or, after cancellation, without.
-func (s *Section[T]) awaitSignal(w *control.Waiter) (signalled bool, err error) {
-	err = s.admit(control.Dogged(s.ctx), w)
+func (s *Section[T]) awaitSignal(w *wait.Waiter) (signalled bool, err error) {
+	err = s.admit(s.ctx, w)
 	for errors.Is(err, context.Canceled) || errors.Is(err, context.DeadlineExceeded) {
 		if w.Unpark() {
-			return false, s.admit(control.Doggedly, w)
+			return false, s.admit(context.Background(), w)
 		}
 		ctx, cancel := context.WithTimeout(context.Background(), undoCheck)
-		err = s.admit(control.Dogged(ctx), w)
+		err = s.admit(ctx, w)
 		cancel()
 	}
 	return true, err
@@ -227,14 +236,14 @@ func (s *Section[T]) awaitSignal(w *control.Waiter) (signalled bool, err error) 
 // *State; that wait cannot be cancelled, and Close ends it with fs.ErrClosed.
 func (s *Section[T]) Signal(condition string) error {
 	return s.step("signal in", func() error {
-		sig := signal{condition: conditionTag(condition), class: control.Next}
-		switch discipline(s.object.h.Count) {
+		sig := signal{condition: conditionTag(condition), class: wait.Next}
+		switch discipline(s.monitor.h.Count) {
 		case hoare:
 			return s.handOver(sig)
 		case hansen:
 			s.last = true
 		default:
-			sig.class = control.Usual
+			sig.class = wait.Usual
 		}
 		s.signals = append(s.signals, sig)
 		return nil
@@ -242,17 +251,17 @@ func (s *Section[T]) Signal(condition string) error {
 }
 
 func (s *Section[T]) handOver(sig signal) error {
-	if _, waiting := s.object.h.NextParked(sig.condition); !waiting {
+	if _, waiting := nextParked(s.monitor.h, sig.condition); !waiting {
 		return nil
 	}
 	earlier := s.signals
 	s.signals = append(s.signals, sig)
-	w := s.object.guard.Waiter()
-	if err := s.commit(func() error { return w.Join(control.Urgent) }); err != nil {
+	w := s.monitor.guard.Waiter(wait.Unfailing)
+	if err := s.commit(func() error { return w.Join(wait.Urgent) }); err != nil {
 		s.signals = earlier
 		return err
 	}
-	s.lost = s.resume(control.Doggedly, &w)
+	s.lost = s.resume(context.Background(), &w)
 	return s.lost
 }
 
@@ -260,7 +269,7 @@ func (s *Section[T]) handOver(sig signal) error {
 // once this procedure commits.
 func (s *Section[T]) Broadcast(condition string) error {
 	return s.step("broadcast in", func() error {
-		s.signals = append(s.signals, signal{conditionTag(condition), true, control.Usual})
+		s.signals = append(s.signals, signal{conditionTag(condition), true, wait.Usual})
 		return nil
 	})
 }

@@ -6,11 +6,12 @@ import (
 	"errors"
 	"math"
 
-	"github.com/pipepost/pipepost/internal/control"
+	"github.com/pipepost/pipepost/internal/block"
 	"github.com/pipepost/pipepost/internal/errs"
 	"github.com/pipepost/pipepost/internal/fault"
+	"github.com/pipepost/pipepost/internal/object"
 	"github.com/pipepost/pipepost/internal/race"
-	"github.com/pipepost/pipepost/internal/words"
+	"github.com/pipepost/pipepost/internal/wait"
 )
 
 // Invariants:
@@ -27,16 +28,25 @@ const (
 	maxPermits = math.MaxInt32
 )
 
+// permits is the state word: changes << 40 | the permits in the pool. Those that handles
+// have acquired still count in the pool.
+type permits uint64
+
+// permitsChange is added to wake those who watch the word.
+const permitsChange = 1 << block.RefBits
+
+func (p permits) pool() int64 { return int64(p % permitsChange) }
+
 // A Semaphore counts permits. Wait and Post are for signalling, and are never
 // undone. Acquire and Release are for resources, which come back if their holder
 // dies. Waiters of both sorts are served in arrival order, so a large request
 // holds up smaller ones behind it.
-type Semaphore struct{ object }
+type Semaphore struct{ base }
 
 // OpenSemaphore opens the named semaphore, or makes it with initial permits. If
 // [Ceiling] is given, one that exists must have the same.
 func OpenSemaphore(name string, initial int, opts ...Option) (*Semaphore, error) {
-	c, s, most := configure(opts), control.Settings{Kind: control.Semaphore}, maxPermits
+	c, s, most := configure(opts), block.Settings{Kind: block.Semaphore}, maxPermits
 	if c.ceiling != nil {
 		most, s.Count = *c.ceiling, int64(*c.ceiling)
 	}
@@ -45,7 +55,7 @@ func OpenSemaphore(name string, initial int, opts ...Option) (*Semaphore, error)
 	} else if initial < 0 || initial > most {
 		c.clash = errs.Invalid("the initial count is %d, and must be from 0 to %d", initial, most)
 	}
-	return newSemaphore(open(name, c, s, func(h *control.Handle) error {
+	return newSemaphore(open(name, c, s, func(h *object.Handle) error {
 		h.State().Store(uint64(initial))
 		return nil
 	}))
@@ -53,28 +63,30 @@ func OpenSemaphore(name string, initial int, opts ...Option) (*Semaphore, error)
 
 // InheritSemaphore returns the semaphore that the parent passed under key.
 func InheritSemaphore(key string) (*Semaphore, error) {
-	return newSemaphore(inherit(key, control.Semaphore))
+	return newSemaphore(inherit(key, block.Semaphore))
 }
 
-func newSemaphore(o object, err error) (*Semaphore, error) {
+func newSemaphore(o base, err error) (*Semaphore, error) {
 	if err != nil {
 		return nil, err
 	}
 	return &Semaphore{o}, nil
 }
 
-func (s *Semaphore) permits() words.Permits { return words.Permits(s.h.State().Load()) }
-func (s *Semaphore) most() int64            { return cmp.Or(s.h.Count, maxPermits) }
+func (s *Semaphore) permits() permits { return permits(s.h.State().Load()) }
+func (s *Semaphore) most() int64      { return cmp.Or(s.h.Count, maxPermits) }
 
 // Wait takes one permit for good, and waits for it if need be. It gives ctx's error
 // if that ends first, and fs.ErrClosed if the handle is closed. The death of a
 // process that was to Post goes unnoticed, since nobody knows who that is.
-func (s *Semaphore) Wait(ctx context.Context) error {
-	return s.do(ctx, "wait on", func() error { return s.take(ctx, 1, false) })
+func (s *Semaphore) Wait(ctx context.Context) error { return s.wait(ctx, wait.Patient) }
+
+func (s *Semaphore) wait(ctx context.Context, p wait.Patience) error {
+	return s.do(ctx, "wait on", func() error { return s.take(ctx, p, 1, false) })
 }
 
 // TryWait is Wait, but reports false rather than wait.
-func (s *Semaphore) TryWait() (bool, error) { return tried(s.Wait(control.Briefly)) }
+func (s *Semaphore) TryWait() (bool, error) { return tried(s.wait(context.Background(), wait.Brief)) }
 
 // Post adds one permit. It never waits.
 func (s *Semaphore) Post() error {
@@ -82,12 +94,12 @@ func (s *Semaphore) Post() error {
 		race.Release(s.h.ID)
 		for {
 			p := s.permits()
-			if p.Pool() >= s.most() {
+			if p.pool() >= s.most() {
 				return errs.Invalid("the semaphore is at its ceiling of %d", s.most())
 			}
-			if s.h.State().CompareAndSwap(uint64(p), uint64(p+words.PermitsChange+1)) {
+			if s.h.State().CompareAndSwap(uint64(p), uint64(p+permitsChange+1)) {
 				fault.Point("semaphore.posted")
-				s.h.Wake(control.Takers)
+				s.h.Lines.Wake(wait.Takers)
 				return nil
 			}
 		}
@@ -97,7 +109,9 @@ func (s *Semaphore) Post() error {
 // Acquire takes n permits at once, until Release, Close or death. It waits, and
 // fails, as Wait does; a holder's death frees its permits. More than the ceiling
 // gives fs.ErrInvalid. With no ceiling any n is waited for, since Post may add more.
-func (s *Semaphore) Acquire(ctx context.Context, n int) error {
+func (s *Semaphore) Acquire(ctx context.Context, n int) error { return s.acquire(ctx, wait.Patient, n) }
+
+func (s *Semaphore) acquire(ctx context.Context, p wait.Patience, n int) error {
 	return s.do(ctx, "acquire", func() error {
 		if n < 0 || int64(n) > s.most() {
 			return errs.Invalid("the count is %d, and must be from 0 to %d", n, s.most())
@@ -105,18 +119,20 @@ func (s *Semaphore) Acquire(ctx context.Context, n int) error {
 		if n == 0 {
 			return nil
 		}
-		return s.take(ctx, int64(n), true)
+		return s.take(ctx, p, int64(n), true)
 	})
 }
 
 // TryAcquire is Acquire, but reports false rather than wait.
-func (s *Semaphore) TryAcquire(n int) (bool, error) { return tried(s.Acquire(control.Briefly, n)) }
+func (s *Semaphore) TryAcquire(n int) (bool, error) {
+	return tried(s.acquire(context.Background(), wait.Brief, n))
+}
 
 // Release gives back n permits. It gives [ErrNotHeld] unless this handle acquired
 // that many. It never waits.
 func (s *Semaphore) Release(n int) error {
 	if n < 0 {
-		return errs.Op("release", s.h.Name, errs.Invalid("the count is %d, and must be 0 or more", n))
+		return s.h.Op("release", errs.Invalid("the count is %d, and must be 0 or more", n))
 	}
 	return s.release("release", func() bool {
 		race.Release(s.h.ID)
@@ -124,15 +140,15 @@ func (s *Semaphore) Release(n int) error {
 			return false
 		}
 		fault.Point("semaphore.released")
-		s.h.State().Add(words.PermitsChange)
+		s.h.State().Add(permitsChange)
 		fault.Point("semaphore.announced")
-		s.h.Wake(control.Takers)
+		s.h.Lines.Wake(wait.Takers)
 		return true
 	})
 }
 
-func (s *Semaphore) take(ctx context.Context, n int64, hold bool) error {
-	w := s.h.Waiter(control.Takers)
+func (s *Semaphore) take(ctx context.Context, p wait.Patience, n int64, hold bool) error {
+	w := s.h.Lines.Waiter(wait.Takers, p)
 	w.Tag = uint64(n)
 	defer w.Leave()
 	for {
@@ -140,7 +156,7 @@ func (s *Semaphore) take(ctx context.Context, n int64, hold bool) error {
 		if err != nil {
 			return err
 		}
-		if ctx == control.Briefly {
+		if p.Tries() {
 			if value, err := s.value(); err != nil || value < n {
 				return cmp.Or(err, errs.Busy)
 			}
@@ -159,15 +175,15 @@ func (s *Semaphore) take(ctx context.Context, n int64, hold bool) error {
 }
 
 // takeNow takes the permits if they are there, and else has w watch their holders.
-func (s *Semaphore) takeNow(ctx context.Context, w *control.Waiter, n int64, hold bool) (bool, error) {
-	if s.permits().Pool() < n {
+func (s *Semaphore) takeNow(ctx context.Context, w *wait.Waiter, n int64, hold bool) (bool, error) {
+	if s.permits().pool() < n {
 		return false, nil
 	}
-	if err := s.lockGuard(ctx); err != nil {
+	if err := s.lockGuard(ctx, w.Patience); err != nil {
 		return false, err
 	}
 	defer s.guard.Unlock()
-	value := s.permits().Pool()
+	value := s.permits().pool()
 	for r := range s.h.Refs {
 		if held := s.h.Held(r); held > 0 {
 			value -= int64(held)
@@ -180,7 +196,7 @@ func (s *Semaphore) takeNow(ctx context.Context, w *control.Waiter, n int64, hol
 	if hold {
 		s.h.AddHeld(n)
 	} else {
-		s.h.State().Add(words.PermitsChange - 1)
+		s.h.State().Add(permitsChange - 1)
 	}
 	fault.Point("semaphore.taken")
 	race.Acquire(s.h.ID)
@@ -190,7 +206,7 @@ func (s *Semaphore) takeNow(ctx context.Context, w *control.Waiter, n int64, hol
 // value counts under the guard, so that no permit is seen with two holders. Only a
 // stopped process keeps the guard for long, and then the count can do without.
 func (s *Semaphore) value() (int64, error) {
-	if err := s.lockGuard(control.Briefly); err == nil {
+	if err := s.lockGuard(context.Background(), wait.Brief); err == nil {
 		defer s.guard.Unlock()
 	} else if !errors.Is(err, errs.Busy) {
 		return 0, err
@@ -199,7 +215,7 @@ func (s *Semaphore) value() (int64, error) {
 	value := int64(-1)
 	for range 100 {
 		last := value
-		if value = max(s.permits().Pool()-heldByLiving(s.h), 0); value == last {
+		if value = max(s.permits().pool()-heldByLiving(s.h), 0); value == last {
 			break
 		}
 	}

@@ -11,8 +11,8 @@ import (
 	"github.com/stretchr/testify/assert"
 	"github.com/stretchr/testify/require"
 
-	"github.com/pipepost/pipepost/internal/control"
 	"github.com/pipepost/pipepost/internal/proctest"
+	"github.com/pipepost/pipepost/internal/wait"
 	"github.com/pipepost/pipepost/sync"
 )
 
@@ -77,11 +77,11 @@ func TestSmallRequestsDoNotStarveALargeOne(t *testing.T) {
 	a, b := twoSemaphores(t, 2)
 	ctx, giveUp := context.WithCancel(t.Context())
 	large := start(t, func() error { return a.Acquire(ctx, 3) })
-	proctest.Until(t, "newcomers must queue", func() bool { return !sync.BlockOf(a).Open(control.Takers) })
-	awaitWaiting(t, a, control.Takers, 1)
+	proctest.Until(t, "newcomers must queue", func() bool { return !sync.LinesOf(a).MayPass(wait.Takers) })
+	awaitWaiting(t, a, wait.Takers, 1)
 	is(t, false)(b.TryAcquire(1))
 	small := start(t, func() error { return b.Acquire(t.Context(), 1) })
-	awaitWaiting(t, a, control.Takers, 2)
+	awaitWaiting(t, a, wait.Takers, 2)
 	is(t, 2)(a.Value())
 
 	giveUp()
@@ -93,7 +93,7 @@ func TestOneReleaseAdmitsAllThatFit(t *testing.T) {
 	a, b := twoSemaphores(t, 4)
 	require.NoError(t, a.Acquire(t.Context(), 4))
 	release := start(t, func() error {
-		awaitWaiting(t, a, control.Takers, 4)
+		awaitWaiting(t, a, wait.Takers, 4)
 		return a.Release(4)
 	})
 	together(t, 4, func(int) error { return b.Acquire(t.Context(), 1) })

@@ -8,10 +8,11 @@ import (
 	"io"
 	"sync/atomic"
 
+	"github.com/pipepost/pipepost/internal/block"
 	"github.com/pipepost/pipepost/internal/codec"
-	"github.com/pipepost/pipepost/internal/control"
 	"github.com/pipepost/pipepost/internal/errs"
 	"github.com/pipepost/pipepost/internal/fault"
+	"github.com/pipepost/pipepost/internal/object"
 )
 
 // Invariants of a monitor's state:
@@ -31,21 +32,22 @@ type stateCopy struct {
 	size, sum uint32
 }
 
-var stateSignature = binary.LittleEndian.AppendUint32([]byte("pp-state"), control.Version)
+var stateSignature = binary.LittleEndian.AppendUint32([]byte("pp-state"), stateVersion)
 
 const (
-	firstCopyAt = 16
-	maxState    = codec.DefaultMaxSize
+	stateVersion = 1
+	firstCopyAt  = 16
+	maxState     = codec.DefaultMaxSize
 )
 
 // The commit's number is summed too, so that the older copy cannot pass for it.
 func stateSum(commit uint64, packed []byte) uint32 {
-	return control.Checksum(uint32(commit)^uint32(commit>>32), packed)
+	return block.Checksum(uint32(commit)^uint32(commit>>32), packed)
 }
 
-func storeOf(h *control.Handle) *store { return control.Body[store](h.Block) }
+func storeOf(h *object.Handle) *store { return block.Body[store](h.Block) }
 
-func formatStore(h *control.Handle, initial []byte) error {
+func formatStore(h *object.Handle, initial []byte) error {
 	s := storeOf(h)
 	s.copies[0].offset = firstCopyAt
 	if err := cmp.Or(h.Data.WriteAt(stateSignature, 0), s.stage(h, initial, true)); err != nil {
@@ -56,7 +58,7 @@ func formatStore(h *control.Handle, initial []byte) error {
 }
 
 // check needs no guard: a copy is not overwritten until after the next commit.
-func (s *store) check(h *control.Handle) error {
+func (s *store) check(h *object.Handle) error {
 	signature := make([]byte, len(stateSignature))
 	if h.Data.ReadAt(signature, 0) != nil || !bytes.Equal(signature, stateSignature) {
 		return errs.Because(ErrCorrupt, "data file has the wrong magic number or version")
@@ -68,7 +70,7 @@ func (s *store) check(h *control.Handle) error {
 	return nil
 }
 
-func (s *store) read(h *control.Handle) ([]byte, error) {
+func (s *store) read(h *object.Handle) ([]byte, error) {
 	commit := s.commits.Load()
 	c := s.copies[commit%2]
 	if c.size > maxState+codec.MaxHeader || c.offset < firstCopyAt || c.offset > 4*maxState {
@@ -83,7 +85,7 @@ func (s *store) read(h *control.Handle) ([]byte, error) {
 }
 
 // stage prepares the next commit.
-func (s *store) stage(h *control.Handle, packed []byte, changed bool) error {
+func (s *store) stage(h *object.Handle, packed []byte, changed bool) error {
 	commit := s.commits.Load()
 	current := s.copies[commit%2]
 	next := stateCopy{current.offset, uint32(len(packed)), stateSum(commit+1, packed)}

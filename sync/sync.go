@@ -16,10 +16,12 @@
 package sync
 
 import (
+	"context"
 	"errors"
 
-	"github.com/pipepost/pipepost/internal/control"
 	"github.com/pipepost/pipepost/internal/errs"
+	"github.com/pipepost/pipepost/internal/object"
+	"github.com/pipepost/pipepost/internal/wait"
 )
 
 // Errors wrap these, with the operation and the name; test for them with
@@ -48,21 +50,31 @@ var (
 // on. Its handles give [ErrGone] from then on, and the next OpenX makes a new one.
 // An object too damaged to open is deleted as it is.
 func Remove(name string, opts ...Option) error {
-	return errs.Op("remove", name, control.Remove(configure(opts).dir, name, func(h *control.Handle) error {
-		if h.Kind < control.Mutex {
+	return errs.Op("remove", name, object.Remove(configure(opts).dir, name, func(h *object.Handle) error {
+		if !h.Kind.IsLock() {
 			return errs.Because(ErrMismatch, "it is a %s", h.Kind)
 		}
-		o := newObject(h)
-		if h.Awaited() {
+		o := newBase(h)
+		if isAwaited(h) {
 			return ErrBusy
 		}
-		if err := o.lockGuard(control.Briefly); err != nil {
+		if err := o.lockGuard(context.Background(), wait.Brief); err != nil {
 			return err
 		}
 		defer o.guard.LetGo()
-		if heldByLiving(h) > 0 || h.Awaited() {
+		if heldByLiving(h) > 0 || isAwaited(h) {
 			return ErrBusy
 		}
 		return h.End()
 	}))
+}
+
+// isAwaited reports whether a live process waits on the object.
+func isAwaited(h *object.Handle) bool {
+	for r := range h.Lines.Records {
+		if h.Alive(r.Ref()) {
+			return true
+		}
+	}
+	return false
 }

@@ -8,7 +8,7 @@ import (
 
 	"github.com/spf13/cobra"
 
-	"github.com/pipepost/pipepost/internal/control"
+	"github.com/pipepost/pipepost/internal/block"
 	"github.com/pipepost/pipepost/internal/inspect"
 	"github.com/pipepost/pipepost/internal/names"
 )
@@ -54,7 +54,7 @@ func nothing(_ *cobra.Command, args []string) error {
 }
 
 // objectNames offers the names of the objects of these kinds, or else of all.
-func (a *app) objectNames(kinds ...control.Kind) cobra.CompletionFunc {
+func (a *app) objectNames(kinds ...block.Kind) cobra.CompletionFunc {
 	return func(_ *cobra.Command, given []string, prefix string) (found []string, _ cobra.ShellCompDirective) {
 		objects, _ := inspect.List(a.dir)
 		for _, o := range objects {
@@ -68,7 +68,7 @@ func (a *app) objectNames(kinds ...control.Kind) cobra.CompletionFunc {
 }
 
 // firstName is objectNames for the first argument alone.
-func (a *app) firstName(kinds ...control.Kind) cobra.CompletionFunc {
+func (a *app) firstName(kinds ...block.Kind) cobra.CompletionFunc {
 	return func(cmd *cobra.Command, given []string, prefix string) ([]string, cobra.ShellCompDirective) {
 		if len(given) > 0 {
 			return nil, cobra.ShellCompDirectiveDefault

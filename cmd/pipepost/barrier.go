@@ -9,7 +9,7 @@ import (
 	"github.com/spf13/cobra"
 
 	"github.com/pipepost/pipepost/cmd/pipepost/internal/child"
-	"github.com/pipepost/pipepost/internal/control"
+	"github.com/pipepost/pipepost/internal/block"
 	"github.com/pipepost/pipepost/sync"
 )
 
@@ -25,7 +25,7 @@ func (a *app) barrier() *cobra.Command {
 and can be used again. If one of them dies or gives up, the others fail.`,
 		Example:           `  for i in 1 2 3; do (pipepost barrier start 3 && echo "$i goes") & done; wait`,
 		Args:              nameAnd(1),
-		ValidArgsFunction: a.firstName(control.Barrier),
+		ValidArgsFunction: a.firstName(block.Barrier),
 		RunE: a.action(func(args []string) error {
 			if len(args) < 2 {
 				return usagef("N is missing")

@@ -7,7 +7,7 @@ import (
 
 	"github.com/spf13/cobra"
 
-	"github.com/pipepost/pipepost/internal/control"
+	"github.com/pipepost/pipepost/internal/block"
 	"github.com/pipepost/pipepost/mailbox"
 )
 
@@ -31,7 +31,7 @@ zero value.`,
   pipepost call compress --raw < notes.txt > notes.txt.gz
   pipepost call pictures --method resize --json '{"Width": 640}'`,
 		Args:              nameAnd(1),
-		ValidArgsFunction: a.firstName(control.Mailbox),
+		ValidArgsFunction: a.firstName(block.Mailbox),
 	}
 	cmd.RunE = a.action(func(args []string) error {
 		if method == "" && cmd.Flags().Changed("method") {

@@ -7,7 +7,7 @@ import (
 	"github.com/spf13/cobra"
 
 	"github.com/pipepost/pipepost/cmd/pipepost/internal/child"
-	"github.com/pipepost/pipepost/internal/control"
+	"github.com/pipepost/pipepost/internal/block"
 	"github.com/pipepost/pipepost/sync"
 )
 
@@ -41,7 +41,7 @@ func (a *app) eventAction(verb, short string, do func(e *sync.Event, name string
 		Short:             short,
 		Example:           "  pipepost event " + verb + " ready",
 		Args:              nameAnd(0),
-		ValidArgsFunction: a.firstName(control.Event),
+		ValidArgsFunction: a.firstName(block.Event),
 		RunE: a.action(func(args []string) error {
 			e, err := sync.OpenEvent(args[0], sync.Dir(a.dir), sync.Perm(perm))
 			if err != nil {

@@ -7,8 +7,8 @@ import (
 	"github.com/spf13/cobra"
 
 	"github.com/pipepost/pipepost/cmd/pipepost/internal/render"
-	"github.com/pipepost/pipepost/internal/control"
 	"github.com/pipepost/pipepost/internal/names"
+	"github.com/pipepost/pipepost/internal/object"
 )
 
 func (a *app) gc() *cobra.Command {
@@ -26,7 +26,7 @@ names. Persistent mailboxes, locks and all that is in use stay.`,
 			root, err := names.FindRoot(a.dir)
 			if err == nil {
 				defer root.Close()
-				removed, err = control.Sweep(root, true)
+				removed, err = object.Sweep(root, true)
 			}
 			if err != nil && !errors.Is(err, fs.ErrNotExist) {
 				return err

@@ -10,7 +10,7 @@ import (
 	"github.com/spf13/cobra"
 
 	"github.com/pipepost/pipepost/cmd/pipepost/internal/child"
-	"github.com/pipepost/pipepost/internal/control"
+	"github.com/pipepost/pipepost/internal/block"
 	"github.com/pipepost/pipepost/sync"
 )
 
@@ -35,7 +35,7 @@ ended. After a second signal, lock waits only for CMD itself.`,
   pipepost lock backup -n -E 0 -- rsync -a src/ dst/`,
 		Annotations:       wrapper,
 		Args:              thenCommand(nameAnd(0)),
-		ValidArgsFunction: a.firstName(control.Mutex, control.RWMutex),
+		ValidArgsFunction: a.firstName(block.Mutex, block.RWMutex),
 		RunE: a.action(func(args []string) error {
 			w, err := child.Wrap(args[1:])
 			if err != nil {
@@ -45,9 +45,9 @@ ended. After a second signal, lock waits only for CMD itself.`,
 			if err != nil {
 				return err
 			}
-			h := hold{Closer: m, what: fmt.Sprintf("lock %q", args[0]), take: m.Lock, release: m.Unlock}
+			h := hold{Closer: m, what: fmt.Sprintf("lock %q", args[0]), take: m.Lock, try: m.TryLock, release: m.Unlock}
 			if rw, ok := m.(*sync.RWMutex); ok && shared {
-				h.take, h.release = rw.RLock, rw.RUnlock
+				h.take, h.try, h.release = rw.RLock, rw.TryRLock, rw.RUnlock
 			}
 			h.taken = func() {
 				_ = os.Unsetenv(abandonedVariable) // it would be about an outer lock
@@ -69,12 +69,13 @@ type locker interface {
 	io.Closer
 	Lock(context.Context) error
 	Unlock() error
+	TryLock() (bool, error)
 	Abandoned() bool
 }
 
 // openLock makes a read-write mutex, but takes a plain one that a program made.
 func (a *app) openLock(name string, shared bool, perm fs.FileMode) (locker, error) {
-	if o, _ := a.look(name); o.Settings.Kind != control.Mutex {
+	if o, _ := a.look(name); o.Settings.Kind != block.Mutex {
 		return sync.OpenRWMutex(name, sync.Dir(a.dir), sync.Perm(perm))
 	}
 	if shared {

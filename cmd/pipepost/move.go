@@ -8,7 +8,7 @@ import (
 	"github.com/spf13/cobra"
 
 	"github.com/pipepost/pipepost/cmd/pipepost/internal/child"
-	"github.com/pipepost/pipepost/internal/control"
+	"github.com/pipepost/pipepost/internal/block"
 	"github.com/pipepost/pipepost/mailbox"
 )
 
@@ -34,7 +34,7 @@ With -n, the exit code is 5 if there was no message at all.`,
 			}
 			return errors.Join(checkName(args[0]), nameAnd(0)(cmd, args[1:]))
 		},
-		ValidArgsFunction: a.objectNames(control.Mailbox),
+		ValidArgsFunction: a.objectNames(block.Mailbox),
 		RunE: a.action(func(args []string) (err error) {
 			ctx := child.Interruptible()
 			if m.box, err = a.openToReceive(ctx, args[0], o); err != nil {

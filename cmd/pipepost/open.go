@@ -13,7 +13,7 @@ import (
 	"github.com/spf13/cobra"
 	"github.com/vmihailenco/msgpack/v5"
 
-	"github.com/pipepost/pipepost/internal/control"
+	"github.com/pipepost/pipepost/internal/block"
 	"github.com/pipepost/pipepost/internal/inspect"
 	"github.com/pipepost/pipepost/internal/names"
 	"github.com/pipepost/pipepost/mailbox"
@@ -28,7 +28,7 @@ type (
 type box struct {
 	*mailbox.Mailbox[message]
 	name     string
-	settings control.Settings
+	settings block.Settings
 }
 
 // An opening says how long a command waits for its mailbox, and then on it.
@@ -55,9 +55,6 @@ func (a *app) open(ctx context.Context, name string, o opening) (*box, error) {
 	}
 	if errors.Is(err, fs.ErrNotExist) {
 		err = o.wait(ctx, fmt.Sprintf("mailbox %q to exist", name), func(ctx context.Context) (err error) {
-			if control.Trying(ctx) {
-				return context.DeadlineExceeded
-			}
 			m, err = mailbox.Open[message](ctx, name, mailbox.Dir(a.dir))
 			return err
 		})
@@ -70,7 +67,7 @@ func (a *app) open(ctx context.Context, name string, o opening) (*box, error) {
 
 func (a *app) newBox(name string, m *mailbox.Mailbox[message]) (*box, error) {
 	o, err := inspect.Look(a.dir, name)
-	if err != nil || o.Settings.Kind != control.Mailbox {
+	if err != nil || o.Settings.Kind != block.Mailbox {
 		_ = m.Close()
 		return nil, fmt.Errorf("open %q: %w", name, mailbox.ErrGone)
 	}
@@ -80,7 +77,7 @@ func (a *app) newBox(name string, m *mailbox.Mailbox[message]) (*box, error) {
 // openToReceive is open for a mailbox that is persistent.
 func (a *app) openToReceive(ctx context.Context, name string, o opening) (*box, error) {
 	b, err := a.open(ctx, name, o)
-	if err == nil && b.settings.Has(control.Owned) {
+	if err == nil && b.settings.Has(block.Owned) {
 		_ = b.Close()
 		return nil, fmt.Errorf("only the process that owns mailbox %q can receive from it; to share one, make it with %q or mailbox.Persistent", name, "pipepost create")
 	}
@@ -94,8 +91,11 @@ func (b *box) accept(ctx context.Context, t timeout, noWait bool) (d *delivery, 
 	if noWait {
 		t.limit = 0
 	}
-	err = t.wait(ctx, fmt.Sprintf("a message from %q", b.name), func(ctx context.Context) error {
+	err = t.waitOrTry(ctx, fmt.Sprintf("a message from %q", b.name), func(ctx context.Context) error {
 		d, err = b.Accept(ctx)
+		return err
+	}, func() error {
+		d, err = b.TryAccept()
 		return err
 	})
 	if noWait && errors.Is(err, errTimeout) {
@@ -105,7 +105,8 @@ func (b *box) accept(ctx context.Context, t timeout, noWait bool) (d *delivery, 
 }
 
 func (b *box) send(ctx context.Context, t timeout, m message) error {
-	return t.wait(ctx, fmt.Sprintf("room in %q", b.name), func(ctx context.Context) error { return b.Send(ctx, m) })
+	return t.waitOrTry(ctx, fmt.Sprintf("room in %q", b.name),
+		func(ctx context.Context) error { return b.Send(ctx, m) }, func() error { return b.TrySend(m) })
 }
 
 // unreadable describes an error that used up one message and leaves the rest.

@@ -11,7 +11,7 @@ import (
 
 	"github.com/pipepost/pipepost/cmd/pipepost/internal/child"
 	"github.com/pipepost/pipepost/cmd/pipepost/internal/render"
-	"github.com/pipepost/pipepost/internal/control"
+	"github.com/pipepost/pipepost/internal/block"
 	"github.com/pipepost/pipepost/mailbox"
 )
 
@@ -31,7 +31,7 @@ been written out. With -n, the exit code is 5 if there was no message at all.`,
   pipepost recv jobs --json --no-wait
   pipepost recv jobs -n 1 --raw --timeout 5 > a.png`,
 		Args:              nameAnd(0),
-		ValidArgsFunction: a.firstName(control.Mailbox),
+		ValidArgsFunction: a.firstName(block.Mailbox),
 		RunE: a.action(func(args []string) (err error) {
 			ctx := child.Interruptible()
 			if r.box, err = a.openToReceive(ctx, args[0], o); err != nil {
@@ -85,7 +85,7 @@ func (r *receiver) gather(ctx context.Context, most int) error {
 		if r.loans = append(r.loans, loan{d, len(r.text)}); len(r.loans) == most || len(r.text) >= batchBytes {
 			break
 		}
-		if d, err = r.Accept(control.Instantly); errors.Is(err, mailbox.ErrEmpty) {
+		if d, err = r.TryAccept(); errors.Is(err, mailbox.ErrEmpty) {
 			return nil
 		}
 	}

@@ -7,7 +7,7 @@ import (
 
 	"github.com/spf13/cobra"
 
-	"github.com/pipepost/pipepost/internal/control"
+	"github.com/pipepost/pipepost/internal/block"
 	"github.com/pipepost/pipepost/internal/inspect"
 	"github.com/pipepost/pipepost/mailbox"
 	"github.com/pipepost/pipepost/sync"
@@ -46,9 +46,9 @@ func (a *app) remove(name string) error {
 		if err = mailbox.Remove(name, mailbox.Dir(a.dir)); errors.Is(err, fs.ErrNotExist) {
 			return nil
 		}
-	case kind == control.Process || kind == control.Listener:
+	case kind == block.Process || kind == block.Listener:
 		err = fmt.Errorf("remove %q: it is the name of a running %s, and ends with that", name, kind)
-	case kind >= control.Mutex:
+	case kind.IsLock():
 		if err = sync.Remove(name, sync.Dir(a.dir)); errors.Is(err, sync.ErrBusy) {
 			err = fmt.Errorf(`%w; "%s" says by whom`, err, a.advice("stat", name))
 		}

@@ -10,7 +10,7 @@ import (
 
 	"github.com/pipepost/pipepost/cmd/pipepost/internal/child"
 	"github.com/pipepost/pipepost/cmd/pipepost/internal/render"
-	"github.com/pipepost/pipepost/internal/control"
+	"github.com/pipepost/pipepost/internal/object"
 )
 
 // A runner is a pool that runs a command for each message.
@@ -28,7 +28,7 @@ func (r *runner) addTo(cmd *cobra.Command, what string) {
 
 // runCommands runs the pool, whose messages stay on loan for as long as any of their jobs lives.
 func (r *runner) runCommands(dir string) error {
-	bell, err := control.Join(dir, r.settings.Perm)
+	bell, err := object.Join(dir, r.settings.Perm)
 	if err != nil {
 		return err
 	}

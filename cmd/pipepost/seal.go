@@ -5,7 +5,7 @@ import (
 
 	"github.com/spf13/cobra"
 
-	"github.com/pipepost/pipepost/internal/control"
+	"github.com/pipepost/pipepost/internal/block"
 )
 
 func (a *app) seal() *cobra.Command {
@@ -16,7 +16,7 @@ func (a *app) seal() *cobra.Command {
 		Long:              "End sending for good. Receivers get the messages that are queued, and then end.",
 		Example:           "  seq 10 | pipepost send jobs && pipepost seal jobs",
 		Args:              nameAnd(0),
-		ValidArgsFunction: a.firstName(control.Mailbox),
+		ValidArgsFunction: a.firstName(block.Mailbox),
 		RunE: a.action(func(args []string) error {
 			b, err := a.open(context.Background(), args[0], o)
 			if err != nil {

@@ -8,7 +8,7 @@ import (
 	"github.com/spf13/cobra"
 
 	"github.com/pipepost/pipepost/cmd/pipepost/internal/child"
-	"github.com/pipepost/pipepost/internal/control"
+	"github.com/pipepost/pipepost/internal/block"
 	"github.com/pipepost/pipepost/sync"
 )
 
@@ -30,7 +30,7 @@ ended. After a second signal, sem waits only for CMD itself.`,
   pipepost sem builds -j 2 -n -E 75 -- make`,
 		Annotations:       wrapper,
 		Args:              thenCommand(nameAnd(0)),
-		ValidArgsFunction: a.firstName(control.Semaphore),
+		ValidArgsFunction: a.firstName(block.Semaphore),
 		RunE: a.action(func(args []string) error {
 			w, err := child.Wrap(args[1:])
 			if err != nil {
@@ -44,6 +44,7 @@ ended. After a second signal, sem waits only for CMD itself.`,
 				Closer:  s,
 				what:    fmt.Sprintf("a permit of %q", args[0]),
 				take:    func(ctx context.Context) error { return s.Acquire(ctx, 1) },
+				try:     func() (bool, error) { return s.TryAcquire(1) },
 				release: func() error { return s.Release(1) },
 			}, c, perm)
 		}),

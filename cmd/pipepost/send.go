@@ -11,9 +11,8 @@ import (
 	"github.com/spf13/cobra"
 
 	"github.com/pipepost/pipepost/cmd/pipepost/internal/input"
+	"github.com/pipepost/pipepost/internal/block"
 	"github.com/pipepost/pipepost/internal/codec"
-	"github.com/pipepost/pipepost/internal/control"
-	"github.com/pipepost/pipepost/mailbox"
 )
 
 func (a *app) send() *cobra.Command {
@@ -32,7 +31,7 @@ With -0 the parts need not be Unicode, so any file name arrives unchanged.`,
   pipepost send jobs --json '{"file": "a.png", "width": 640}'
   pipepost send jobs --raw < a.png`,
 		Args:              nameAnd(anyNumber),
-		ValidArgsFunction: a.firstName(control.Mailbox),
+		ValidArgsFunction: a.firstName(block.Mailbox),
 		RunE: a.action(func(args []string) error {
 			if f.null && len(args) > 1 {
 				return usagef("-0 is for standard input, not for arguments")
@@ -137,7 +136,9 @@ func (s *sender) sendSome(batch []message) (n int, err error) {
 		return s.SendBatch(context.Background(), batch)
 	}
 	// The limit is on the wait for one place, not for the whole batch.
-	if n, err = s.SendBatch(control.Briefly, batch); !errors.Is(err, mailbox.ErrFull) {
+	untilFull, cancel := timeoutOnceAsleep(context.Background(), 0)
+	defer cancel()
+	if n, err = s.SendBatch(untilFull, batch); !errors.Is(err, context.DeadlineExceeded) {
 		return n, err
 	}
 	if err = s.send(context.Background(), s.timeout, batch[n]); err == nil {

@@ -14,8 +14,8 @@ import (
 	"github.com/pipepost/pipepost/cmd/pipepost/internal/child"
 	"github.com/pipepost/pipepost/cmd/pipepost/internal/input"
 	"github.com/pipepost/pipepost/cmd/pipepost/internal/render"
+	"github.com/pipepost/pipepost/internal/block"
 	"github.com/pipepost/pipepost/internal/codec"
-	"github.com/pipepost/pipepost/internal/control"
 	"github.com/pipepost/pipepost/mailbox"
 )
 
@@ -38,7 +38,7 @@ If NAME does not exist, serve makes a mailbox that ends with it. On one from
   pipepost call upper --wait hello
   pipepost serve checksum --arg -- sha256sum -- &`,
 		Args:              thenCommand(nameAnd(0)),
-		ValidArgsFunction: a.firstName(control.Mailbox),
+		ValidArgsFunction: a.firstName(block.Mailbox),
 		RunE: a.action(func(args []string) (err error) {
 			if err := s.command.Prepare(args[1:]); err != nil {
 				return err

@@ -5,7 +5,7 @@ import (
 
 	"github.com/spf13/cobra"
 
-	"github.com/pipepost/pipepost/internal/control"
+	"github.com/pipepost/pipepost/internal/block"
 )
 
 func (a *app) work() *cobra.Command {
@@ -33,7 +33,7 @@ jobs at once. If work is killed, so are its jobs, before their messages return.`
   pipepost work jobs --arg --tag --no-wait -- grep -c error --
   pipepost work urls --arg --job-timeout 5min --retry-delay 10 --joblog log.jsonl -- curl -fsSO --url`,
 		Args:              thenCommand(nameAnd(0)),
-		ValidArgsFunction: a.firstName(control.Mailbox),
+		ValidArgsFunction: a.firstName(block.Mailbox),
 		RunE: a.action(func(args []string) (err error) {
 			w.deadName = cmp.Or(w.deadName, args[0]+".dead")
 			if err := checkName(w.deadName); err != nil {
@@ -69,7 +69,7 @@ jobs at once. If work is killed, so are its jobs, before their messages return.`
 	addFlag(cmd, &w.retryDelay, parseDuration, "retry-delay", "", "", "wait this `time` before a retry, and twice as long before each further one")
 	addFlag(cmd, &w.command.TimeLimit, parseDuration, "job-timeout", "", "", "end a job that has run for this `time`, as a failed attempt")
 	cmd.Flags().StringVar(&w.deadName, "dead-letter", "", "the `mailbox` for messages that work gives up on, made if need be (default NAME.dead)")
-	_ = cmd.RegisterFlagCompletionFunc("dead-letter", a.objectNames(control.Mailbox))
+	_ = cmd.RegisterFlagCompletionFunc("dead-letter", a.objectNames(block.Mailbox))
 	cmd.Flags().BoolVar(&w.noWait, "no-wait", false, "stop when the mailbox is empty, and no job or retry is left")
 	cmd.Flags().StringVar(&logPath, "joblog", "", "append a line of JSON for each attempt to this `file`")
 	cmd.Flags().BoolVar(&w.tag, "tag", false, "begin each line of output with its message and a tab")

@@ -11,7 +11,7 @@ import (
 	"github.com/spf13/cobra"
 
 	"github.com/pipepost/pipepost/cmd/pipepost/internal/child"
-	"github.com/pipepost/pipepost/internal/control"
+	"github.com/pipepost/pipepost/internal/object"
 	"github.com/pipepost/pipepost/internal/sys"
 )
 
@@ -20,6 +20,7 @@ type hold struct {
 	io.Closer // gives it up, but leaves word of a dead holder for the next
 	what      string
 	take      func(context.Context) error
+	try       func() (bool, error)
 	release   func() error
 	taken     func() // may be nil
 }
@@ -41,7 +42,7 @@ func (c conflict) take(ctx context.Context, h hold) error {
 	if c.nonblock {
 		c.limit, c.code = 0, cmp.Or(c.code, new(exitFailure))
 	}
-	err := c.wait(ctx, h.what, h.take)
+	err := c.waitOrTry(ctx, h.what, h.take, tryHold(h.try))
 	if c.code != nil && errors.Is(err, errTimeout) {
 		return *c.code
 	}
@@ -64,7 +65,7 @@ func (a *app) runHolding(w *child.Wrapper, h hold, c conflict, perm fs.FileMode)
 	if h.taken != nil {
 		h.taken()
 	}
-	bell, err := control.Join(a.dir, perm)
+	bell, err := object.Join(a.dir, perm)
 	if err != nil {
 		return err
 	}

@@ -33,7 +33,7 @@ func encodeErr[T any](v T) error {
 func land[T any](m Message, into *T) error {
 	var l Landing[T]
 	defer l.Release()
-	return l.Decode(Message{Form: m.Form, Data: append(l.Buffer(into), m.Data...)}, into)
+	return l.Decode(&Message{Form: m.Form, Data: append(l.Buffer(into), m.Data...)}, into)
 }
 
 // decode decodes as a mailbox does and as a link does, and requires that they agree.

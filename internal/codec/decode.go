@@ -1,8 +1,6 @@
 package codec
 
 import (
-	"bytes"
-	"cmp"
 	"errors"
 	"reflect"
 	"sync"
@@ -46,12 +44,12 @@ func (l *Landing[T]) Release() {
 
 // Decode sets *into from m, and takes m.Data over. Nothing of
 // the old value survives. An error is a *DecodeError.
-func (l *Landing[T]) Decode(m Message, into *T) error {
+func (l *Landing[T]) Decode(m *Message, into *T) error {
 	switch p := any(into).(type) {
 	case *[]byte:
-		return DecodeBytes(&m, p)
+		return decodeBytes(m, p)
 	case *msgpack.RawMessage:
-		return decodeRaw(&m, p)
+		return decodeRaw(m, p)
 	case *string:
 		if body, ok := m.contents(); ok {
 			d := l.decoder()
@@ -75,25 +73,22 @@ func (l *Landing[T]) Decode(m Message, into *T) error {
 	return err
 }
 
-// DecodeBytes is Decode for a message that was read into the memory of *into.
-func DecodeBytes(m *Message, into *[]byte) error {
+// decodeBytes is Decode for a message that was read into the memory of *into.
+func decodeBytes(m *Message, into *[]byte) error {
 	if m.Form != Packed && m.Data != nil {
 		*into = m.Data
 		return nil
 	}
-	body, ok := m.contents()
+	body, err := Contents(m)
 	switch {
 	case m.Form != Packed:
 		*into = []byte{}
-	case ok:
+	case body != nil:
 		*into = m.Data[:copy(m.Data, body)]
-	case bytes.Equal(m.Data, packedNil):
-		*into = (*into)[:0]
 	default:
 		*into = (*into)[:0]
-		return undecodable(m.Data, cmp.Or(validate(m.Data, 0, anyExtension), errors.New("value is neither bytes nor a string")))
 	}
-	return nil
+	return err
 }
 
 func decodeRaw(m *Message, into *msgpack.RawMessage) error {
@@ -132,7 +127,7 @@ func CheckTarget(into any) error {
 func DecodeAny(packed []byte, into any) error {
 	switch p := into.(type) {
 	case *[]byte:
-		return DecodeBytes(&Message{Data: append((*p)[:0], packed...)}, p)
+		return decodeBytes(&Message{Data: append((*p)[:0], packed...)}, p)
 	case *msgpack.RawMessage:
 		return decodeRaw(&Message{Data: append((*p)[:0], packed...)}, p)
 	}

@@ -59,28 +59,38 @@ var packedNil = []byte{msgpcode.Nil}
 // Encode returns v as a message of at most limit bytes. The message may share
 // memory with v, and must not be written to.
 func Encode[T any](s *Scratch, v T, limit int) (m Message, err error) {
+	err = EncodeInto(&m, s, v, limit)
+	return m, err
+}
+
+// EncodeInto is Encode into a zero Message, which saves copying one.
+func EncodeInto[T any](m *Message, s *Scratch, v T, limit int) (err error) {
 	switch p := any(&v).(type) {
 	case *[]byte:
-		if m = (Message{Form: Bytes, Data: *p}); *p == nil {
-			m = Message{Data: packedNil}
+		if m.Form, m.Data = Bytes, *p; *p == nil {
+			m.Form, m.Data = Packed, packedNil
 		}
 	case *string:
-		m = Message{Form: Text, Data: bytesOf(*p)}
+		m.Form, m.Data = Text, bytesOf(*p)
 	case *msgpack.RawMessage:
 		if m.Data = *p; *p == nil {
 			m.Data = packedNil
 		}
 	case *any:
-		return s.encodeAny(*p, limit)
+		*m, err = s.encodeAny(*p, limit)
+		return err
 	default:
 		e := s.encoder()
 		slot := slotIn[T](&e.slots)
 		slot.value = v
-		m, err = e.message(slot.plan, addressOf(&slot.value), limit)
+		*m, err = e.message(slot.plan, addressOf(&slot.value), limit)
 		slot.value = *new(T)
-		return m, err
+		return err
 	}
-	return m, m.CheckSize(limit)
+	if len(m.Data) <= limit {
+		return nil
+	}
+	return m.CheckSize(limit)
 }
 
 // encodeAny encodes what is in v as if the sender had named its type.

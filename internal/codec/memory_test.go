@@ -87,7 +87,7 @@ func TestLargeFieldsTakeOverTheMessagesMemory(t *testing.T) {
 	var got frames
 	var l Landing[frames]
 	packed := marshal(t, sent)
-	require.NoError(t, l.Decode(Message{Data: packed}, &got))
+	require.NoError(t, l.Decode(&Message{Data: packed}, &got))
 	require.Same(t, &packed[len(packed)-1], &got.Right[large-1])
 	require.Zero(t, cap(l.Buffer(&got)))
 	l.Release()

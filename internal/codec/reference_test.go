@@ -171,7 +171,7 @@ func TestRandomValuesHaveTheBytesAndMeaningOfPackageMsgpack(t *testing.T) {
 
 var (
 	integerMisfit = regexp.MustCompile(`\d does not fit`)
-	errKnownFault    = errors.New("package msgpack gets this wrong")
+	errKnownFault = errors.New("package msgpack gets this wrong")
 )
 
 // compareDecoders requires that what the reference decodes correctly is decoded alike.

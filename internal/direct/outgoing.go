@@ -6,10 +6,12 @@ import (
 	"io/fs"
 	"maps"
 
-	"github.com/pipepost/pipepost/internal/control"
+	"github.com/pipepost/pipepost/internal/block"
 	"github.com/pipepost/pipepost/internal/errs"
 	"github.com/pipepost/pipepost/internal/fault"
+	"github.com/pipepost/pipepost/internal/journal"
 	"github.com/pipepost/pipepost/internal/names"
+	"github.com/pipepost/pipepost/internal/object"
 	"github.com/pipepost/pipepost/internal/queue"
 )
 
@@ -26,13 +28,13 @@ func (n *Node) Use(ctx context.Context, to string, send func(*queue.Queue) error
 		if err != errs.Gone && err != fs.ErrClosed { //nolint:errorlint // see above
 			return err
 		}
-		if err := n.Enter(); err != nil {
+		if err := n.Handle.Enter(); err != nil {
 			return err
 		}
 		n.mu.Lock()
 		n.dropEnded()
 		n.mu.Unlock()
-		n.Exit()
+		n.Handle.Exit()
 	}
 }
 
@@ -46,14 +48,14 @@ func (n *Node) linkTo(ctx context.Context, to string) (q *queue.Queue, err error
 	if err := names.Check(to); err != nil {
 		return nil, err
 	}
-	if err := n.Enter(); err != nil {
+	if err := n.Handle.Enter(); err != nil {
 		return nil, err
 	}
-	defer n.Exit()
+	defer n.Handle.Exit()
 	ctx, cancel := context.WithCancel(ctx)
 	defer cancel()
 	defer context.AfterFunc(n.closing, cancel)()
-	err = n.Bell.Root.Await(ctx, to, func() (err error) {
+	err = n.Handle.Bell.Root.Await(ctx, to, func() (err error) {
 		q, err = n.connect(to)
 		return err
 	})
@@ -70,10 +72,10 @@ func (n *Node) connect(to string) (*queue.Queue, error) {
 		return q, nil
 	}
 	n.dropEnded()
-	target, err := control.Open(n.Bell, to, control.Process)
+	target, err := object.Open(n.Handle.Bell, to, block.Process)
 	if errors.Is(err, fs.ErrNotExist) {
 		_ = n.adopt() // only to learn whether that process has written to this one
-		if n.met[to] {
+		if n.met.has(to) || len(n.incoming[to]) > 0 {
 			err = errs.Gone
 		}
 	}
@@ -81,7 +83,7 @@ func (n *Node) connect(to string) (*queue.Queue, error) {
 		return nil, err
 	}
 	defer target.Close()
-	n.met[to] = true
+	n.met.add(to)
 	q, err := n.makeLink(target)
 	if err == nil {
 		n.outgoing[to] = q
@@ -89,21 +91,21 @@ func (n *Node) connect(to string) (*queue.Queue, error) {
 	return q, err
 }
 
-func (n *Node) makeLink(target *control.Handle) (*queue.Queue, error) {
+func (n *Node) makeLink(target *object.Handle) (*queue.Queue, error) {
 	s := target.Settings
-	s.Kind, s.Flags = control.Mailbox, s.Flags&^control.LinksHavePipes|control.HasData
-	if target.Has(control.LinksHavePipes) {
-		s.Flags |= control.HasPipe
+	s.Kind, s.Flags = block.Mailbox, s.Flags&^block.LinksHavePipes|block.HasData
+	if target.Has(block.LinksHavePipes) {
+		s.Flags |= block.HasPipe
 	}
-	copy(s.Label[:], n.Name)
-	h, err := control.CreateFor(target, names.Link(target.ID, target.State().Add(1)), s, queue.Format)
+	copy(s.Label[:], n.Handle.Name)
+	h, err := object.CreateFor(target, names.Link(target.ID, target.State().Add(1)), s, journal.Format)
 	if err != nil {
 		return nil, err
 	}
 	fault.Point("link.made")
 	target.State().Add(1)
 	fault.Point("link.announced")
-	target.WakeAll()
+	target.Lines.WakeAll()
 	if target.Gone() {
 		_ = h.End()
 	}
@@ -115,7 +117,7 @@ func (n *Node) dropEnded() {
 	maps.DeleteFunc(n.outgoing, func(_ string, q *queue.Queue) bool {
 		ended := q.Ended()
 		if ended {
-			q.Close()
+			_ = q.Close() // which fails only if it is durable
 		}
 		return ended
 	})

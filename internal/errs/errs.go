@@ -57,5 +57,10 @@ func Because(sentinel error, format string, args ...any) error {
 	return fmt.Errorf("%w: %s", sentinel, fmt.Sprintf(format, args...))
 }
 
+// InTheWay is Full or Empty from a call that only tries, and gave up on another process.
+func InTheWay(sentinel error) error {
+	return fmt.Errorf("%w, or a stopped or slow process is in the way", sentinel)
+}
+
 // Invalid is fs.ErrInvalid with its cause.
 func Invalid(format string, args ...any) error { return Because(fs.ErrInvalid, format, args...) }

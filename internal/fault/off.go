@@ -11,3 +11,6 @@ func Point(string) {}
 // Shorten returns usual. Under the tag it returns short, so that a brief test
 // comes to the steps that lie beyond a threshold.
 func Shorten[T any](usual, _ T) T { return usual }
+
+// Sync calls sync. Under the tag a test can watch the call, or make it fail.
+func Sync(fd int, sync func(int) error) error { return sync(fd) }

@@ -50,3 +50,19 @@ func Point(name string) {
 // Shorten returns short, so that a brief test comes to the steps that lie beyond
 // a threshold.
 func Shorten[T any](_, short T) T { return short }
+
+// A Disk stands in for the kernel's syncs. It is given the real call to make.
+type Disk func(fd int, sync func(int) error) error
+
+var disk atomic.Pointer[Disk]
+
+// SetDisk has every later sync of this process go through d.
+func SetDisk(d Disk) { disk.Store(&d) }
+
+// Sync calls sync, or the Disk that was set.
+func Sync(fd int, sync func(int) error) error {
+	if d := disk.Load(); d != nil {
+		return (*d)(fd, sync)
+	}
+	return sync(fd)
+}

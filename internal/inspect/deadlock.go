@@ -16,7 +16,8 @@ import (
 	"slices"
 	"time"
 
-	"github.com/pipepost/pipepost/internal/control"
+	"github.com/pipepost/pipepost/internal/block"
+	"github.com/pipepost/pipepost/internal/describe"
 )
 
 // A Cycle is a ring of steps, each of which waits for the next one's process.
@@ -31,35 +32,36 @@ type Step struct {
 }
 
 // A Relation says what the next process in a cycle has to do with a step.
-type Relation string
+type Relation = describe.Relation
 
 // The relations.
 const (
-	HeldBy  Relation = "held by"
-	OwnedBy Relation = "owned by"
-	Behind  Relation = "behind"  // in line
-	Missing Relation = "missing" // from a barrier
-	Runs    Relation = "runs"    // as a command; the step has no object
+	HeldBy           = describe.HeldBy
+	OwnedBy          = describe.OwnedBy
+	Missing          = describe.Missing
+	Behind  Relation = "behind" // in line
+	Runs    Relation = "runs"   // as a command; the step has no object
 )
 
-type wait struct {
+// A waitFor is one wait, as an edge of the graph.
+type waitFor struct {
 	key  waitKey
 	step Step
 	bell uint64
 
 	shares map[Process]int64 // shared between waits, so never changed
 	spare  int64             // below 0 if it waits for something that nobody holds
-	ahead  *wait             // comes earlier in the list of waits
+	ahead  *waitFor          // comes earlier in the list of waits
 
-	blocker *wait // itself, the one ahead that holds it up, or nil
+	blocker *waitFor // itself, the one ahead that holds it up, or nil
 }
 
 // A waitKey is the same in two looks if the wait lasted from one to the other.
 type waitKey struct {
 	object   uint64
 	who      Process
-	ref      control.Ref
-	since    int64
+	ref      block.Ref
+	since    time.Duration
 	progress uint64
 }
 
@@ -76,7 +78,7 @@ func Deadlocks(dir string, settle time.Duration) ([]Cycle, error) {
 	return cycles(after), err
 }
 
-func findWaits(dir string) (waits []*wait, err error) {
+func findWaits(dir string) (waits []*waitFor, err error) {
 	objects, err := List(dir)
 	var holders []Holder
 	for _, o := range Flatten(objects) {
@@ -86,8 +88,8 @@ func findWaits(dir string) (waits []*wait, err error) {
 }
 
 // keepLasting takes from each wait whatever the earlier look did not show too.
-func keepLasting(waits, earlier []*wait) {
-	before := map[waitKey]*wait{}
+func keepLasting(waits, earlier []*waitFor) {
+	before := map[waitKey]*waitFor{}
 	for _, w := range earlier {
 		before[w.key] = w
 	}
@@ -109,7 +111,7 @@ func keepLasting(waits, earlier []*wait) {
 
 // heldUp returns the other processes that block w. Its own process alone does
 // not, since another goroutine there may be the holder.
-func (w *wait) heldUp(stuck map[Process]bool) (by []Process) {
+func (w *waitFor) heldUp(stuck map[Process]bool) (by []Process) {
 	var lost int64
 	for p, n := range w.shares {
 		if stuck[p] && n > 0 {
@@ -125,7 +127,7 @@ func (w *wait) heldUp(stuck map[Process]bool) (by []Process) {
 }
 
 // findStuck sets each wait's blocker.
-func findStuck(waits []*wait) map[Process]bool {
+func findStuck(waits []*waitFor) map[Process]bool {
 	stuck := map[Process]bool{}
 	for _, w := range waits {
 		stuck[w.step.Process] = true
@@ -158,7 +160,7 @@ func byPID(a, b Process) int { return cmp.Or(cmp.Compare(a.PID, b.PID), cmp.Comp
 
 // cycles returns the shortest cycle through each wait that lies on any. There
 // can be exponentially many others, and they would name no further wait.
-func cycles(waits []*wait) []Cycle {
+func cycles(waits []*waitFor) []Cycle {
 	stuck := findStuck(waits)
 	from, targets := map[Process][]edge{}, map[Process]bool{}
 	seen := map[edge]bool{}

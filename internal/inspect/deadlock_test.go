@@ -70,13 +70,13 @@ func TestAParentThatHoldsIsNotWaitingForItsChild(t *testing.T) {
 
 func TestOnlyWhatBothLooksShowCounts(t *testing.T) {
 	a, b, c := Process{PID: 1}, Process{PID: 2}, Process{PID: 3}
-	look := func(since int64, holder Process) []*wait {
-		return []*wait{
+	look := func(since time.Duration, holder Process) []*waitFor {
+		return []*waitFor{
 			{key: waitKey{who: a, since: since}, step: Step{Process: a}, shares: map[Process]int64{holder: 1}},
 			{key: waitKey{who: b}, step: Step{Process: b}, shares: map[Process]int64{a: 1}},
 		}
 	}
-	after := func(earlier []*wait) []Cycle {
+	after := func(earlier []*waitFor) []Cycle {
 		now := look(1, b)
 		keepLasting(now, earlier)
 		return cycles(now)

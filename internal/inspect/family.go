@@ -12,12 +12,12 @@ type family struct {
 	users    map[int]Process // the holders and waiters that are who their PIDs say
 	waiting  map[int]bool
 	visited  map[int]bool
-	waits    []*wait
+	waits    []*waitFor
 }
 
 // commandWaits returns the waits of the wrappers among the holders for their
 // commands, and of those for their own children.
-func commandWaits(holders []Holder, waits []*wait) []*wait {
+func commandWaits(holders []Holder, waits []*waitFor) []*waitFor {
 	if len(holders) == 0 || len(waits) == 0 {
 		return nil
 	}
@@ -61,7 +61,7 @@ func (f *family) process(pid int) Process {
 
 // add records that parent waits for the children, of which it can spare so many.
 func (f *family) add(parent Process, children []int, spare int) {
-	w := &wait{key: waitKey{who: parent}, step: Step{Process: parent, Relation: Runs}, shares: map[Process]int64{}, spare: int64(spare)}
+	w := &waitFor{key: waitKey{who: parent}, step: Step{Process: parent, Relation: Runs}, shares: map[Process]int64{}, spare: int64(spare)}
 	f.waits = append(f.waits, w)
 	for _, pid := range children {
 		w.shares[f.process(pid)] = 1

@@ -6,15 +6,20 @@ package inspect
 
 import (
 	"errors"
+	"fmt"
 	"io/fs"
 	"slices"
 	"strings"
 	"time"
 
-	"github.com/pipepost/pipepost/internal/control"
+	"github.com/pipepost/pipepost/internal/block"
+	"github.com/pipepost/pipepost/internal/describe"
 	"github.com/pipepost/pipepost/internal/errs"
 	"github.com/pipepost/pipepost/internal/names"
+	"github.com/pipepost/pipepost/internal/object"
 	"github.com/pipepost/pipepost/internal/sys"
+	_ "github.com/pipepost/pipepost/internal/topic" // which describes its kind, as package queue does
+	_ "github.com/pipepost/pipepost/sync"           // and so does this
 )
 
 // An Object is what was seen of one object. Its JSON form is documented.
@@ -25,9 +30,7 @@ type Object struct {
 	Error string `json:"error,omitempty"` // why it is Unreadable
 	Perm  string `json:"perm,omitempty"`
 
-	*Mailbox
-	*Semaphore
-	*Barrier
+	describe.Details
 
 	Owners   []Process `json:"owners"`
 	Holders  []Holder  `json:"holders"`
@@ -36,11 +39,11 @@ type Object struct {
 	// Links are the mailboxes that lead to a registered process.
 	Links []Object `json:"links,omitempty"`
 
-	Settings control.Settings `json:"-"`
+	Settings block.Settings `json:"-"`
 
 	id    uint64
 	at    time.Duration
-	waits []*wait
+	waits []*waitFor
 }
 
 // The states that an object of any kind can be in.
@@ -48,35 +51,6 @@ const (
 	Dead       = "dead" // it has ended, and only its files are left
 	Unreadable = "unreadable"
 )
-
-// Mailbox is the part of an Object that only a mailbox has.
-type Mailbox struct {
-	Depth       int     `json:"depth"`
-	Capacity    int64   `json:"capacity"` // -1 if unbounded
-	Bytes       uint64  `json:"bytes"`
-	Sent        uint64  `json:"sent"`
-	Received    uint64  `json:"received"`
-	Dropped     uint64  `json:"dropped"`
-	SendRate    float64 `json:"send_rate"` // a second; see Rate
-	ReceiveRate float64 `json:"receive_rate"`
-	Sealed      bool    `json:"sealed"`
-	Persistent  bool    `json:"persistent"`
-	Overwrite   bool    `json:"overwrite"`
-	MaxSize     int64   `json:"max_size"`
-	MaxBytes    int64   `json:"max_bytes"`
-}
-
-// Semaphore is the part of an Object that only a semaphore has.
-type Semaphore struct {
-	Permits int64 `json:"permits"` // acquired ones included
-	Free    int64 `json:"free"`
-}
-
-// Barrier is the part of an Object that only a barrier has.
-type Barrier struct {
-	Parties int64 `json:"parties"`
-	Arrived int   `json:"arrived"`
-}
 
 // A Process is one that has an object open.
 type Process struct {
@@ -147,19 +121,20 @@ func Look(dir, name string) (Object, error) {
 // look fails only if there is no object of the name.
 func (l *looker) look(name string) (Object, error) {
 	o := Object{Name: name, Kind: "unknown", Owners: []Process{}, Holders: []Holder{}, Waiters: []Waiter{}, Attached: []Process{}}
-	b, err := control.View(l.root, name)
+	b, err := object.View(l.root, name)
 	if errors.Is(err, fs.ErrNotExist) || errors.Is(err, errs.Mismatch) {
 		return Object{}, err
 	}
 	if err == nil {
 		defer b.Close()
 		o.Kind, o.Settings, o.id, o.at = b.Kind.String(), b.Settings, b.ID, sys.Now()
-		err = (&sight{looker: l, Block: b, o: &o}).describe()
+		o.Perm = fmt.Sprintf("%04o", uint32(b.Perm))
+		err = l.describe(b, &o)
 	}
 	if err != nil {
 		o.State, o.Error = Unreadable, err.Error()
 	}
-	if o.Settings.Kind == control.Process {
+	if o.Settings.Kind == block.Process {
 		o.Links = l.links(&o)
 	}
 	return o, nil

@@ -18,9 +18,10 @@ const (
 	DataFile    = "data"
 	PipeFile    = "pipe"
 	ReturnFile  = "return"
+	BuffersFile = "buffers"
 )
 
-var objectFiles = []string{DataFile, PipeFile, ReturnFile, ControlFile}
+var objectFiles = []string{DataFile, PipeFile, ReturnFile, BuffersFile, ControlFile}
 
 // OnlyObjectFiles reports whether dir holds nothing that Clear would leave.
 func OnlyObjectFiles(dir sys.FD) bool {
@@ -79,6 +80,26 @@ func DraftAuthor(name string) (author uint64, ok bool) {
 	var random uint64
 	_, err := fmt.Sscanf(name, ".draft-%x-%x", &author, &random)
 	return author, err == nil && name == fmt.Sprintf(draftFormat, author, random)
+}
+
+// Create makes an empty file in the draft, to be written through a mapping.
+func (d *Draft) Create(file string) (sys.FD, error) {
+	fd, err := d.FD.Create(file, d.perm)
+	if err == nil {
+		fd.OverwriteInPlace()
+	}
+	return fd, err
+}
+
+// Sync puts the draft's files, and its list of them, on stable storage.
+func (d *Draft) Sync(files []sys.FD) error {
+	err := d.Share()
+	for _, fd := range append(files, d.FD) {
+		if err == nil {
+			err = fd.SyncAll()
+		}
+	}
+	return err
 }
 
 // Share gives the draft its permissions. It comes after the files are made,

@@ -152,3 +152,20 @@ func FindRoot(dir string) (Root, error) {
 
 // Close closes the directory.
 func (r Root) Close() { sys.Close(r.FD) }
+
+// Sync puts the directory's entries on stable storage, and the way to it too, since
+// OpenRoot may have only just made that.
+func (r Root) Sync() error {
+	for path := filepath.Dir(r.Path); ; path = filepath.Dir(path) {
+		// One that this user cannot read, or that cannot be synced, is not of its making.
+		if parent, err := sys.OpenDir(path, true); err == nil {
+			if info, err := parent.Stat(); err == nil && info.Dev == r.Inode.Dev {
+				_ = parent.SyncAll()
+			}
+			sys.Close(parent)
+		}
+		if path == filepath.Dir(path) {
+			return r.FD.SyncAll()
+		}
+	}
+}

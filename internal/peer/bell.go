@@ -46,8 +46,8 @@ type Bell struct {
 	inherited bool
 	users     int // guarded by bells
 
-	dormitory
-	addressBook
+	sleepers
+	contactList
 }
 
 // A bell of this process's own making has no id in its key.

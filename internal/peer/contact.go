@@ -25,10 +25,10 @@ func (c *Contact) Current() bool { return c.lost.Load() == 0 }
 // self stands for this process, which it never sees die.
 var self = &Contact{fd: sys.None}
 
-type addressBook struct {
+type contactList struct {
 	contactsMu sync.Mutex
 	contacts   map[uint64]*Contact
-	widows     *sys.Widows
+	hangUps    *sys.HangUps
 }
 
 // Contact returns the contact for a peer, or nil if it is known to be dead.
@@ -42,7 +42,7 @@ func (b *Bell) Contact(id uint64) (*Contact, error) {
 func (b *Bell) Alive(id uint64) bool {
 	b.contactsMu.Lock()
 	c, err := b.contact(id)
-	alive := err != nil || c == self || c != nil && !c.fd.Widowed()
+	alive := err != nil || c == self || c != nil && !c.fd.HungUp()
 	b.contactsMu.Unlock()
 	if !alive {
 		b.Refresh()
@@ -94,17 +94,17 @@ func (b *Bell) contact(id uint64) (*Contact, error) {
 }
 
 func (b *Bell) openContact(id uint64) (*Contact, error) {
-	if b.widows == nil {
-		widows, err := sys.NewWidows()
+	if b.hangUps == nil {
+		hangUps, err := sys.NewHangUps()
 		if err != nil {
 			return nil, err
 		}
-		b.widows, b.contacts = widows, map[uint64]*Contact{}
-		go widows.Report(b.Refresh)
+		b.hangUps, b.contacts = hangUps, map[uint64]*Contact{}
+		go hangUps.Report(b.Refresh)
 	}
 	fd, err := b.Root.FD.Open(fileName(id), sys.Write)
 	if err == nil {
-		err = b.widows.Add(fd, id)
+		err = b.hangUps.Add(fd, id)
 	}
 	if err != nil {
 		sys.Close(fd)
@@ -119,8 +119,8 @@ func (b *Bell) openContact(id uint64) (*Contact, error) {
 func (b *Bell) Refresh() {
 	watched := false
 	b.contactsMu.Lock()
-	if b.widows != nil {
-		b.widows.Drain(func(id uint64) {
+	if b.hangUps != nil {
+		b.hangUps.Drain(func(id uint64) {
 			if c := b.contacts[id]; c != nil {
 				b.drop(id, c)
 				watched = watched || c.watchers.Load() > 0
@@ -149,13 +149,13 @@ func (b *Bell) dropIdle() {
 
 func (b *Bell) closeContacts() {
 	b.contactsMu.Lock()
-	widows := b.widows
-	b.widows = nil
+	hangUps := b.hangUps
+	b.hangUps = nil
 	for id, c := range b.contacts {
 		b.drop(id, c)
 	}
 	b.contactsMu.Unlock()
-	if widows != nil {
-		widows.Close()
+	if hangUps != nil {
+		hangUps.Close()
 	}
 }

@@ -7,30 +7,23 @@ import (
 )
 
 // Patrol wakes each sleeper that depends on a word that has changed.
-func (b *Bell) Patrol() { b.patrol(true) }
-
-// Stir makes the timer's next patrol look at the sleepers that follow too. Passing
-// over them otherwise keeps a long line as cheap as a short one.
-func (b *Bell) Stir() { b.stirred.Store(true) }
-
-func (b *Bell) patrol(followers bool) {
+func (b *Bell) Patrol() {
 	b.mu.Lock()
 	defer b.mu.Unlock()
-	b.patrolLocked(followers)
+	b.patrolLocked()
 }
 
-func (b *Bell) patrolLocked(followers bool) {
-	for n, slab := range b.slabs {
-		if !followers && b.leaders[n] == 0 {
-			continue
-		}
-		for i := range slab {
-			if s := &slab[i]; s.asleep && Changed(s.stamps) {
-				b.wakeLocked(s.Number)
-			}
+func (b *Bell) patrolLocked() {
+	for _, s := range b.asleep {
+		if Changed(s.stamps) {
+			b.wakeLocked(s.Number)
 		}
 	}
 }
+
+// TimerIsOn is nil except in tests. They turn the timer off for a directory, so that
+// a missing ring is a hang and not a short delay.
+var TimerIsOn func(dir string) bool
 
 // patrolInterval lets two patrols fit in the second within which a death must
 // be noticed.
@@ -65,6 +58,8 @@ func patrolAll() {
 	}
 	patrol.Unlock()
 	for _, b := range bells {
-		b.patrol(b.stirred.Swap(false))
+		if TimerIsOn == nil || TimerIsOn(b.Root.Path) {
+			b.Patrol()
+		}
 	}
 }

@@ -34,30 +34,27 @@ func Changed(stamps []Stamp) bool {
 // A Sleeper is one goroutine's wait. One sleeper at a time reads the bell for
 // all, since a goroutine kept for that would add a switch to every wake.
 type Sleeper struct {
-	asleep, woken bool // guarded by the bell's mu
-	stamps        []Stamp
-	inline        [6]Stamp
-
-	// Follows is set, before Sleep, if the sleeper cannot go on until another of
-	// this process has stopped waiting, and has called Stir.
-	Follows bool
+	woken  bool // guarded by the bell's mu, like the next
+	place  int  // in the list of those asleep, plus 1; or 0
+	stamps []Stamp
+	inline [6]Stamp
 
 	Number    uint32
-	bell      *Bell
+	Bell      *Bell
 	watched   []*Contact
 	wakeup    chan struct{}
 	interrupt func()
 }
 
-type dormitory struct {
-	mu       sync.Mutex
-	slabs    []*[slabSize]Sleeper
-	leaders  []int8 // for each slab, those asleep that do not follow
-	stirred  atomic.Bool
-	free     []*Sleeper
-	sleeping int
-	reader   *Sleeper
-	rings    [1024]byte // the reader's
+type sleepers struct {
+	mu     sync.Mutex
+	slabs  []*[slabSize]Sleeper // by number
+	free   []*Sleeper
+	asleep []*Sleeper
+	reader *Sleeper
+
+	rings   [1024]byte // the reader's, like the next
+	backlog int        // bytes read since the bell was last seen empty
 }
 
 // NewSleeper returns a sleeper that depends on nothing yet. It needs a Release.
@@ -68,17 +65,17 @@ func (b *Bell) NewSleeper() *Sleeper {
 		slab := new([slabSize]Sleeper)
 		for i := range slab {
 			s := &slab[i]
-			s.bell, s.Number = b, uint32(len(b.slabs)*slabSize+i)
+			s.Bell, s.Number = b, uint32(len(b.slabs)*slabSize+i)
 			b.free = append(b.free, s)
 		}
-		b.slabs, b.leaders = append(b.slabs, slab), append(b.leaders, 0)
+		b.slabs = append(b.slabs, slab)
 	}
 	s := b.free[len(b.free)-1]
 	b.free = b.free[:len(b.free)-1]
 	if s.wakeup == nil {
 		s.wakeup, s.interrupt, s.stamps = make(chan struct{}, 1), s.Wake, s.inline[:0]
 	}
-	s.woken, s.Follows = false, false
+	s.woken = false
 	return s
 }
 
@@ -90,9 +87,9 @@ func (s *Sleeper) Release() {
 	clear(s.watched)
 	clear(s.stamps)
 	s.watched, s.stamps = s.watched[:0], s.stamps[:0]
-	s.bell.mu.Lock()
-	defer s.bell.mu.Unlock()
-	s.bell.free = append(s.bell.free, s)
+	s.Bell.mu.Lock()
+	defer s.Bell.mu.Unlock()
+	s.Bell.free = append(s.Bell.free, s)
 }
 
 // Depend ends the sleep once one of the words has changed.
@@ -100,7 +97,7 @@ func (s *Sleeper) Depend(stamps ...Stamp) { s.stamps = append(s.stamps, stamps..
 
 // Watch ends the sleep when the peer dies, and reports false if it has.
 func (s *Sleeper) Watch(id uint64) (alive bool, err error) {
-	c, err := s.bell.Contact(id)
+	c, err := s.Bell.Contact(id)
 	if c != nil && c != self {
 		c.watchers.Add(1)
 		s.watched = append(s.watched, c)
@@ -112,15 +109,14 @@ func (s *Sleeper) Watch(id uint64) (alive bool, err error) {
 // Sleep returns when the sleeper is rung, a word or peer that it depends on
 // changes, or ctx ends. It may also return for no reason.
 func (s *Sleeper) Sleep(ctx context.Context) {
-	b := s.bell
+	b := s.Bell
 	b.mu.Lock()
 	defer b.mu.Unlock()
 	if s.woken || Changed(s.stamps) {
 		return
 	}
-	s.asleep = true
-	s.countLeader(1)
-	if b.sleeping++; b.sleeping == 1 {
+	b.asleep = append(b.asleep, s)
+	if s.place = len(b.asleep); s.place == 1 {
 		patrolled(b, true)
 	}
 	for !s.woken && ctx.Err() == nil {
@@ -135,24 +131,19 @@ func (s *Sleeper) Sleep(ctx context.Context) {
 		}
 		b.mu.Lock()
 	}
-	s.asleep = false
-	s.countLeader(-1)
-	if b.sleeping--; b.sleeping == 0 {
+	last := b.asleep[len(b.asleep)-1]
+	b.asleep[s.place-1], last.place = last, s.place
+	b.asleep, s.place = b.asleep[:len(b.asleep)-1], 0
+	if len(b.asleep) == 0 {
 		patrolled(b, false)
 	} else if b.reader == nil {
-		b.appointReader()
-	}
-}
-
-func (s *Sleeper) countLeader(change int8) {
-	if !s.Follows {
-		s.bell.leaders[s.Number/slabSize] += change
+		b.asleep[len(b.asleep)-1].prod() // to read the bell; if it leaves instead, it prods another
 	}
 }
 
 // read reads the bell once, with mu released meanwhile.
 func (s *Sleeper) read(ctx context.Context) {
-	b := s.bell
+	b := s.Bell
 	b.reader = s
 	b.mu.Unlock()
 	if ctx.Done() != nil {
@@ -164,21 +155,11 @@ func (s *Sleeper) read(ctx context.Context) {
 	for i := 0; i+ringSize <= n; i += ringSize {
 		b.wakeLocked(binary.LittleEndian.Uint32(b.rings[i:]))
 	}
-	if n == len(b.rings) { // the bell may have been full
-		b.patrolLocked(true)
-	}
-}
-
-// appointReader prods a sleeper to read the bell. One that leaves instead
-// appoints another.
-func (b *Bell) appointReader() {
-	for _, slab := range b.slabs {
-		for i := range slab {
-			if s := &slab[i]; s.asleep {
-				s.prod()
-				return
-			}
-		}
+	if n < len(b.rings) {
+		b.backlog = 0
+	} else if b.backlog += n; 2*b.backlog >= b.fd.PipeSize() { // the bell may have been full, and lost a ring
+		b.backlog = 0
+		b.patrolLocked()
 	}
 }
 
@@ -190,7 +171,7 @@ func (s *Sleeper) prod() {
 }
 
 // Wake ends the sleep, even one that has not begun.
-func (s *Sleeper) Wake() { s.bell.wake(s.Number) }
+func (s *Sleeper) Wake() { s.Bell.wake(s.Number) }
 
 func (b *Bell) wake(number uint32) {
 	b.mu.Lock()
@@ -209,7 +190,7 @@ func (b *Bell) wakeLocked(number uint32) {
 	s.woken = true
 	if s == b.reader {
 		_ = ring(b.fd, noSleeper) // a bell too full for this wakes the reader anyway
-	} else if s.asleep {
+	} else if s.place != 0 {
 		s.prod()
 	}
 }

@@ -11,7 +11,7 @@ import (
 
 	"github.com/stretchr/testify/require"
 
-	"github.com/pipepost/pipepost/internal/control"
+	"github.com/pipepost/pipepost/internal/block"
 	"github.com/pipepost/pipepost/internal/names"
 )
 
@@ -70,5 +70,5 @@ func Overwrite(t testing.TB, path string, offset int64, p []byte) {
 func MakeNewer(t testing.TB, dir, name string) {
 	t.Helper()
 	const afterMagic = 8
-	Overwrite(t, filepath.Join(dir, name, names.ControlFile), afterMagic, binary.LittleEndian.AppendUint32(nil, control.Version+1))
+	Overwrite(t, filepath.Join(dir, name, names.ControlFile), afterMagic, binary.LittleEndian.AppendUint32(nil, block.Version+1))
 }

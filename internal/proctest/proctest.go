@@ -43,6 +43,7 @@ func NewRole(name string, run func(args []string)) Role {
 // Main is the body of TestMain. The default directory of the tests, and of
 // their children, is a private one.
 func Main(m *testing.M) {
+	obeyTimerVariable()
 	if role, ok := os.LookupEnv(roleVariable); ok {
 		roles[Role(role)](os.Args[1:])
 		os.Exit(0)
@@ -111,9 +112,10 @@ type Child struct {
 	// Lines is the child's output. It is closed at the end.
 	Lines <-chan string
 
-	t     testing.TB
-	stdin io.Writer
-	wait  func() error
+	t       testing.TB
+	stdin   io.Writer
+	wait    func() error
+	timerOn func()
 }
 
 // Command returns the command that runs the role, to adjust before Launch.
@@ -152,9 +154,9 @@ func Launch(t testing.TB, cmd *exec.Cmd, handles link.Handles) *Child {
 			}
 		}
 	}()
-	c := &Child{Cmd: cmd, Lines: lines, t: t, stdin: in, wait: sync.OnceValue(cmd.Wait)}
+	c := &Child{Cmd: cmd, Lines: lines, t: t, stdin: in, wait: sync.OnceValue(cmd.Wait), timerOn: timerSwitch(t)}
 	t.Cleanup(func() {
-		c.Kill()
+		c.KillQuietly()
 		close(ended)
 	})
 	return c
@@ -193,6 +195,12 @@ func (c *Child) PID() int { return c.Cmd.Process.Pid }
 
 // Kill kills the child, and returns once it is dead.
 func (c *Child) Kill() {
+	c.timerOn()
+	c.KillQuietly()
+}
+
+// KillQuietly is Kill for a child that is known to owe nobody a ring. It leaves the timer off.
+func (c *Child) KillQuietly() {
 	_ = c.Cmd.Process.Kill()
 	_ = c.wait()
 }

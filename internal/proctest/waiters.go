@@ -6,8 +6,10 @@ import (
 
 	"github.com/stretchr/testify/require"
 
-	"github.com/pipepost/pipepost/internal/control"
+	"github.com/pipepost/pipepost/internal/block"
 	"github.com/pipepost/pipepost/internal/names"
+	"github.com/pipepost/pipepost/internal/object"
+	"github.com/pipepost/pipepost/internal/wait"
 )
 
 // Until polls until cond holds. It is for state that announces no change.
@@ -22,11 +24,9 @@ func Until(t testing.TB, what string, cond func() bool) {
 
 // Waiters counts the goroutines that wait on an object. Those of a dead process
 // count until somebody notices the death.
-func Waiters(b *control.Block) (n int) {
-	for e := range b.Entries {
-		if e.Waits() {
-			n++
-		}
+func Waiters(b *block.Block) (n int) {
+	for r := range wait.Records(b) {
+		n += r.Goroutines()
 	}
 	return n
 }
@@ -38,7 +38,7 @@ func AwaitWaiters(t testing.TB, dir, name string, n int) {
 	root, err := names.FindRoot(dir)
 	require.NoError(t, err)
 	defer root.Close()
-	b, err := control.View(root, name)
+	b, err := object.View(root, name)
 	require.NoError(t, err)
 	defer b.Close()
 	Until(t, "the waiters are in line", func() bool { return Waiters(b) == n })

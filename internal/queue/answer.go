@@ -1,23 +1,25 @@
 package queue
 
 import (
+	"cmp"
 	"context"
 	"strings"
 	"time"
 
+	"github.com/pipepost/pipepost/internal/block"
 	"github.com/pipepost/pipepost/internal/codec"
-	"github.com/pipepost/pipepost/internal/control"
 	"github.com/pipepost/pipepost/internal/errs"
 	"github.com/pipepost/pipepost/internal/fault"
 	"github.com/pipepost/pipepost/internal/race"
 	"github.com/pipepost/pipepost/internal/spool"
 	"github.com/pipepost/pipepost/internal/sys"
+	"github.com/pipepost/pipepost/internal/wait"
 )
 
 // A Call is one that this handle has taken. It must be answered once.
 type Call struct {
 	id       uint64
-	caller   control.Ref
+	caller   block.Ref
 	deadline time.Duration
 }
 
@@ -30,39 +32,46 @@ func (c Call) Deadline() (time.Time, bool) {
 }
 
 // IsCall reports whether the message that was borrowed is a call.
-func (r *Receipt) IsCall() bool { return r.Call.id != 0 }
+func (r *Receipt) IsCall() bool { return r.Taken.id != 0 }
 
 // takerTag tells the taker of a call from its caller among those who wait.
 const takerTag = 1 << 63
 
-// IsCaller reports whether one who waits aside on a mailbox awaits a reply.
-func IsCaller(e control.Entry) bool { return e.Tag()&takerTag == 0 }
-
 // takeCall takes a queued call. Unless r borrows it, it ends with no reply.
 func (q *Queue) takeCall(id uint64, r *Receipt) bool {
 	c, w := q.findCall(id)
-	if c == nil || w.phase() != queued || !q.LatelyAlive(w.party()) {
+	if c == nil || w.phase() != queued || !q.Handle.RecentlyAlive(w.party()) {
 		return false
 	}
 	next := w.with(unanswered, w.party())
-	if r.Borrow {
-		next = w.with(taken, q.Ref)
+	if r.borrows() {
+		next = w.with(taken, q.Handle.Ref)
 	}
 	if !c.swap(w, next) {
 		return false
 	}
 	fault.Point("call.taken")
-	if r.Borrow {
-		r.Call = Call{id, w.party(), time.Duration(c.deadline.Load())}
-		q.answering.Add(1)
+	if !r.borrows() {
+		q.wakeCaller(c, id, 0)
+		return true
 	}
-	q.wakeCaller(c, id) // also to have it watch its taker
+	if r.Taken = (Call{id, w.party(), time.Duration(c.deadline.Load())}); r.Taken.deadline != 0 {
+		r.Taken.deadline = cmp.Or(q.Handle.OnOurClock(w.party(), r.Taken.deadline), -1)
+	}
+	q.answering.Add(1)
+	q.wakeCaller(c, id, q.Handle.Ref) // to have it watch its taker
 	return true
 }
 
-func (q *Queue) wakeCaller(c *callCell, id uint64) {
-	if c.asleep.Load() != 0 {
-		q.WakeAside(id)
+// wakeCaller wakes the caller if it sleeps, unless it is known to be watching the given handle.
+func (q *Queue) wakeCaller(c *callCell, id uint64, unlessWatching block.Ref) {
+	if c.asleep.Load() == 0 {
+		return
+	}
+	if hint := c.record.Load(); hint&^indexMask != id&^indexMask {
+		q.lines.WakeTagged(id)
+	} else if unlessWatching == 0 || block.Ref(c.watches.Load()) != unlessWatching {
+		q.lines.WakeAt(int(hint&indexMask), id)
 	}
 }
 
@@ -88,12 +97,12 @@ func (q *Queue) Fail(call Call, f Failure) error {
 func (q *Queue) Dismiss(call Call) error { return q.answer(call, unanswered, codec.Message{}) }
 
 func (q *Queue) answer(call Call, outcome phase, reply codec.Message) (err error) {
-	if err := q.Enter(); err != nil {
+	if err := q.Handle.Enter(); err != nil {
 		return err
 	}
-	defer q.Exit()
+	defer q.Handle.Exit()
 	c, w := q.findCall(call.id)
-	if c == nil || w.party() != q.Ref { // others took this process for dead
+	if c == nil || w.party() != q.Handle.Ref { // others took this process for dead
 		return errs.Gone
 	}
 	if w.phase() == taken {
@@ -102,15 +111,15 @@ func (q *Queue) answer(call Call, outcome phase, reply codec.Message) (err error
 		}
 	}
 	fault.Point("call.written")
-	race.Release(q.ID)
+	race.Release(q.Handle.ID)
 	if w.phase() != taken || !c.swap(w, w.with(outcome, call.caller)) {
 		c.word.Store(uint64(w.with(unused, 0)))
 	}
 	fault.Point("call.answered")
 	q.answering.Add(-1)
-	q.wakeCaller(c, call.id)
-	if w.phase() != taken || reply.Size() >= spool.SegmentSize && !q.LatelyAlive(call.caller) {
-		q.tidy() // which is otherwise left to the caller
+	q.wakeCaller(c, call.id, 0)
+	if w.phase() != taken || reply.Size() >= spool.SegmentSize && !q.Handle.RecentlyAlive(call.caller) {
+		q.log.Tidy() // since no caller will, after reading the reply
 	}
 	return err
 }
@@ -119,46 +128,37 @@ func (q *Queue) writeReply(c *callCell, id uint64, reply codec.Message) error {
 	if c.form, c.size = reply.Form, uint32(reply.Size()); c.size == 0 {
 		return nil
 	}
-	seg, err := q.spool.Claim(spool.Reply(id))
-	if err != nil {
-		return err
-	}
-	c.segment = seg.Index
-	p, err := q.spool.InReply(id, seg.Index)
-	if err != nil {
-		return err
-	}
-	return q.appendMessage(&p, &reply, reply.Size())
+	return q.log.WriteReply(id, &c.segment, &reply)
 }
 
 // CallerWaits reports whether the caller still waits for the reply.
 func (q *Queue) CallerWaits(call Call) bool {
-	if q.Enter() != nil {
+	if q.Handle.Enter() != nil {
 		return false
 	}
-	defer q.Exit()
+	defer q.Handle.Exit()
 	c, word := q.findCall(call.id)
-	return c != nil && word.phase() == taken && q.Alive(call.caller)
+	return c != nil && word.phase() == taken && q.Handle.Alive(call.caller)
 }
 
 // AwaitCaller returns when the caller no longer waits, ctx ends, or the handle
 // is closed.
 func (q *Queue) AwaitCaller(ctx context.Context, call Call) {
-	if q.Enter() != nil {
+	if q.Handle.Enter() != nil {
 		return
 	}
-	defer q.Exit()
-	w := q.Waiter(control.Aside)
+	defer q.Handle.Exit()
+	w := q.lines.Waiter(wait.Unordered, wait.Unfailing)
 	w.Tag, w.Outlives = call.id|takerTag, true
 	defer w.Leave()
 	for {
 		_, err := w.Look(ctx)
 		c, word := q.findCall(call.id)
-		if err != nil || c == nil || word.phase() != taken || !q.Attached(call.caller) {
+		if err != nil || c == nil || word.phase() != taken || !q.Handle.Attached(call.caller) {
 			return
 		}
 		w.Expect(&c.word, uint64(word))
 		w.Watch(call.caller)
-		_ = w.Wait(control.Dogged(ctx)) // which cannot fail
+		_ = w.Wait(ctx) // which cannot fail
 	}
 }

@@ -4,16 +4,17 @@ import (
 	"context"
 	"fmt"
 	"math"
-	"slices"
 	"sync/atomic"
 	"time"
 
+	"github.com/pipepost/pipepost/internal/block"
 	"github.com/pipepost/pipepost/internal/codec"
-	"github.com/pipepost/pipepost/internal/control"
 	"github.com/pipepost/pipepost/internal/errs"
 	"github.com/pipepost/pipepost/internal/fault"
+	"github.com/pipepost/pipepost/internal/journal"
 	"github.com/pipepost/pipepost/internal/race"
 	"github.com/pipepost/pipepost/internal/sys"
+	"github.com/pipepost/pipepost/internal/wait"
 )
 
 // Invariants:
@@ -34,7 +35,7 @@ const (
 	opening         // by the caller
 	queued          // the caller's
 	taken           // the taker's, while the caller waits
-	forsaken        // the taker's, after the caller gave up
+	abandoned       // the taker's, after the caller gave up
 	replied         // this and the rest are the caller's to read
 	failed          // the reply is the text of an error
 	oversized       // so is this
@@ -44,15 +45,18 @@ const (
 
 type callWord uint64
 
+// indexMask picks the index out of a call's id.
+const indexMask = 1<<block.IndexBits - 1
+
 const (
-	phaseShift    = control.RefBits
+	phaseShift    = block.RefBits
 	callSerialOne = 1 << (phaseShift + 4)
 )
 
-func (w callWord) phase() phase       { return phase(w % callSerialOne >> phaseShift) }
-func (w callWord) party() control.Ref { return control.RefIn(uint64(w)) }
+func (w callWord) phase() phase     { return phase(w % callSerialOne >> phaseShift) }
+func (w callWord) party() block.Ref { return block.RefIn(uint64(w)) }
 
-func (w callWord) with(p phase, r control.Ref) callWord {
+func (w callWord) with(p phase, r block.Ref) callWord {
 	return w&^(callSerialOne-1) | callWord(p)<<phaseShift | callWord(r)
 }
 
@@ -66,19 +70,22 @@ type callCell struct {
 	segment uint32
 	size    uint32
 	form    codec.Form
+	// Hints from the caller, which the first release neither reads nor clears:
+	record  atomic.Uint64 // the id's uses << 16 | the index of its waiter's record
+	watches atomic.Uint64 // the handle that it watches, if record is for this id
 }
 
 func (c *callCell) load() callWord            { return callWord(c.word.Load()) }
 func (c *callCell) swap(old, w callWord) bool { return c.word.CompareAndSwap(uint64(old), uint64(w)) }
-func (c *callCell) callerRef() control.Ref    { return control.Ref(c.caller.Load()) }
+func (c *callCell) callerRef() block.Ref      { return block.Ref(c.caller.Load()) }
 
-func (q *Queue) callCells() control.Table[callCell] {
-	return control.TableOf[callCell](q.Block, control.CallTable)
+func (q *Queue) callCells() block.Table[callCell] {
+	return block.TableOf[callCell](q.Handle.Block, block.CallTable)
 }
 
 // findCall returns a call's cell and its word, or nil if the cell has moved on.
 func (q *Queue) findCall(id uint64) (*callCell, callWord) {
-	i := int(id % (1 << control.IndexBits))
+	i := int(id & indexMask)
 	if i >= q.callCells().Len() {
 		return nil, 0
 	}
@@ -90,18 +97,18 @@ func (q *Queue) findCall(id uint64) (*callCell, callWord) {
 }
 
 func (q *Queue) callInUse(c *callCell, w callWord) bool {
-	return q.Attached(w.party()) || w.phase() == taken && q.Attached(c.callerRef())
+	return q.Handle.Attached(w.party()) || w.phase() == taken && q.Handle.Attached(c.callerRef())
 }
 
-// CallOpen implements spool.Users.
-func (q *Queue) CallOpen(id uint64) bool {
+// callOpen reports whether a call's reply may still be written or read.
+func (q *Queue) callOpen(id uint64) bool {
 	for {
 		c, w := q.findCall(id)
 		if c == nil {
 			return false
 		}
 		if w.phase() >= replied {
-			q.LatelyAlive(w.party()) // a reply may be large, so find out if it has no reader
+			q.Handle.RecentlyAlive(w.party()) // a reply may be large, so find out if it has no reader
 		}
 		if open := q.callInUse(c, w); open || c.load() == w {
 			return open
@@ -111,27 +118,45 @@ func (q *Queue) CallOpen(id uint64) bool {
 
 func (q *Queue) openCall(ctx context.Context) (c *callCell, id uint64, err error) {
 	var w callWord
-	i, err := q.callCells().Claim(q.Handle, 0, func(_ int, cell *callCell) bool {
+	i, err := q.callCells().ClaimNext(&q.Handle.Attachment, &q.calls, func(_ int, cell *callCell) bool {
 		old := cell.load()
-		c, w = cell, (old+callSerialOne).with(opening, q.Ref)
+		c, w = cell, (old+callSerialOne).with(opening, q.Handle.Ref)
 		return !q.callInUse(cell, old) && cell.swap(old, w)
 	})
 	if err != nil {
 		return nil, 0, err
 	}
 	fault.Point("call.claimed")
-	id = (c.id.Load()>>control.IndexBits%(1<<44)+1)<<control.IndexBits | uint64(i)
+	id = (c.id.Load()>>block.IndexBits%(1<<44)+1)<<block.IndexBits | uint64(i)
 	c.id.Store(id)
-	c.caller.Store(uint64(q.Ref))
-	c.asleep.Store(0)
+	// Each store is a locked instruction, so those that would change nothing are left out.
+	if c.callerRef() != q.Handle.Ref {
+		c.caller.Store(uint64(q.Handle.Ref))
+	}
+	if c.asleep.Load() != 0 {
+		c.asleep.Store(0)
+	}
 	var deadline time.Duration
 	if at, ok := ctx.Deadline(); ok {
 		deadline = sys.Now() + min(time.Until(at), math.MaxInt64/2)
 	}
-	c.deadline.Store(int64(deadline))
-	c.word.Store(uint64(w.with(queued, q.Ref)))
+	if c.deadline.Load() != int64(deadline) {
+		c.deadline.Store(int64(deadline))
+	}
+	c.word.Store(uint64(w.with(queued, q.Handle.Ref)))
 	fault.Point("call.opened")
 	return c, id, nil
+}
+
+// Takers returns the handle that has each call which is being worked on.
+func Takers(b *block.Block) (takers []block.Ref) {
+	calls := block.TableOf[callCell](b, block.CallTable)
+	for i := range calls.Len() {
+		if w := calls.At(i).load(); w.phase() == taken {
+			takers = append(takers, w.party())
+		}
+	}
+	return takers
 }
 
 // A Failure is an error that the taker of a call reported.
@@ -144,27 +169,28 @@ func (f *Failure) Error() string { return f.Text }
 
 // Call sends a request and waits for the reply, which it appends to reply.Data.
 func (q *Queue) Call(ctx context.Context, request codec.Message, reply *codec.Message) error {
-	if err := q.Enter(); err != nil {
+	if err := q.Handle.Enter(); err != nil {
 		return err
 	}
-	defer q.Exit()
+	defer q.Handle.Exit()
 	c, id, err := q.openCall(ctx)
 	if err != nil {
 		return err
 	}
-	if _, err = q.sendSome(ctx, []codec.Message{request}, id); err == nil {
+	if _, err = q.sendSome(&sending{ctx: ctx, Extras: journal.Extras{Call: id}}, []codec.Message{request}); err == nil {
 		err = q.awaitReply(ctx, c, id)
 	}
 	if err == nil {
 		err = q.readReply(c, id, reply)
 	}
 	q.leaveCall(c, id)
-	q.tidy()
+	q.calls.Freed()
+	q.log.Tidy()
 	return err
 }
 
 func (q *Queue) awaitReply(ctx context.Context, c *callCell, id uint64) error {
-	w := q.Waiter(control.Aside)
+	w := q.lines.Waiter(wait.Unordered, wait.Patient)
 	w.Tag, w.Outlives = id, true
 	defer w.Leave()
 	for {
@@ -174,22 +200,24 @@ func (q *Queue) awaitReply(ctx context.Context, c *callCell, id uint64) error {
 		switch {
 		case word.phase() >= replied:
 			return nil
-		case err != nil && word.phase() == taken && !q.Alive(other):
+		case err != nil && word.phase() == taken && !q.Handle.Alive(other):
 			err = errs.PeerDied
 		case err != nil:
-			return err
 		case word.phase() == queued:
 			other, err = q.owner.Check(q.Handle)
-		case !q.Attached(other):
+		case !q.Handle.Attached(other):
 			err = errs.PeerDied
 		}
 		if err != nil {
-			if c.load() == word {
+			// A call that fails while it is queued is withdrawn first, so that it cannot run.
+			if word.phase() == queued && c.swap(word, word.with(unanswered, word.party())) || word.phase() != queued && c.load() == word {
 				return err
 			}
 			continue // it took the call, or replied, just before it ended
 		}
 		if w.Joined() {
+			c.watches.Store(uint64(other))
+			c.record.Store(id&^indexMask | uint64(w.Record().Index()))
 			c.asleep.Store(1)
 		}
 		w.Expect(&c.word, uint64(word))
@@ -201,7 +229,7 @@ func (q *Queue) awaitReply(ctx context.Context, c *callCell, id uint64) error {
 }
 
 func (q *Queue) readReply(c *callCell, id uint64, reply *codec.Message) error {
-	race.Acquire(q.ID)
+	race.Acquire(q.Handle.ID)
 	outcome := c.load().phase()
 	if outcome == unanswered {
 		return errs.NoReply
@@ -210,13 +238,8 @@ func (q *Queue) readReply(c *callCell, id uint64, reply *codec.Message) error {
 		return fmt.Errorf("%w: it could not be stored: %w", errs.NoReply, sys.ErrorFor(c.size))
 	}
 	size := int(min(c.size, codec.LargestMaxSize+codec.MaxHeader))
-	reply.Form, reply.Data = c.form, slices.Grow(reply.Data[:0], size)[:size]
-	if size > 0 {
-		p, err := q.spool.InReply(id, c.segment)
-		if err == nil {
-			err = q.spool.Read(&p, reply.Data, size)
-		}
-		if err != nil {
+	if reply.Form, reply.Data = c.form, reply.Data[:0]; size > 0 {
+		if err := q.log.ReadReply(id, c.segment, size, reply); err != nil {
 			return err
 		}
 	}
@@ -235,9 +258,9 @@ func (q *Queue) leaveCall(c *callCell, id uint64) {
 			fault.Point("call.closed")
 			return
 		}
-		if w.phase() == taken && c.swap(w, w.with(forsaken, w.party())) {
-			fault.Point("call.forsaken")
-			q.WakeAside(id | takerTag)
+		if w.phase() == taken && c.swap(w, w.with(abandoned, w.party())) {
+			fault.Point("call.abandoned")
+			q.lines.WakeTagged(id | takerTag)
 			return
 		}
 	}

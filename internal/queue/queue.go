@@ -1,28 +1,18 @@
-// Package queue is the engine under every mailbox: order, capacity, the two
-// lanes, loans and calls.
+// Package queue is what a mailbox means: capacity, rendezvous, loans and calls, on
+// top of a journal.
 //
-// Invariants:
-//   - Every message has an entry in one log, in the spool. The entry holds its
-//     bytes, or names the frame that carries them through the pipe. So the log
-//     alone gives the order, and a frame that no entry names is just skipped.
-//   - Senders append under the tail guard and receivers read under the head
-//     guard. A sender needs nothing that a receiver can hold, unless it must
-//     drop a message to make room.
-//   - Each end is one word, which counts messages and selects one of two cursors.
-//     A guard's holder prepares the other cursor and then changes the word. That
-//     store is the commit: a death before it leaves no trace that matters, and a
-//     death after it loses nothing but a ring.
+// Invariant: senders append under the tail guard and receivers read under the head
+// guard. A sender needs nothing that a receiver can hold, unless it must drop a
+// message to make room.
 package queue
 
 import (
 	"sync/atomic"
 
-	"github.com/pipepost/pipepost/internal/control"
-	"github.com/pipepost/pipepost/internal/errs"
-	"github.com/pipepost/pipepost/internal/fault"
-	"github.com/pipepost/pipepost/internal/race"
-	"github.com/pipepost/pipepost/internal/spool"
-	"github.com/pipepost/pipepost/internal/sys"
+	"github.com/pipepost/pipepost/internal/block"
+	"github.com/pipepost/pipepost/internal/journal"
+	"github.com/pipepost/pipepost/internal/object"
+	"github.com/pipepost/pipepost/internal/wait"
 )
 
 // Capacities with a meaning of their own.
@@ -37,158 +27,103 @@ const (
 	HeadGuard
 )
 
-// shared is the body of a mailbox's control block.
+// shared is a mailbox's part of the body of its control block. The blanks are the journal's.
 type shared struct {
-	// These change seldom, so both sides can keep them in their caches. They come
-	// first because Go checks a pointer for nil by reading the byte it points to.
-	loans      atomic.Uint64 // a loanCount
-	pipeReady  atomic.Uint64 // an owner has the pipe open, so it will keep its contents
-	_          [112]byte
-	tail, head end
-	frames     uint32 // the last frame number; under the tail guard
-	_          [124]byte
-	ahead      aheadState
-	loanHint   uint32        // no cell before this one is free; under the head guard
+	loans atomic.Uint64 // a loanCount
+	_     [8]byte
+	// The rest is under the head guard.
+	digests    [2]atomic.Uint64 // of a durable mailbox's loans: see recall.go
+	returns    atomic.Uint64    // see returned.go
+	unreported atomic.Uint64    // a loan was lost, and no receiver has been told
+	_          [736]byte
+	loanHint   uint32        // no cell before this one is free
 	lostLoans  atomic.Uint32 // returned and then dropped
-	_          [104]byte
-	spool      spool.Shared
 }
 
 // A Queue is one handle on a mailbox.
 type Queue struct {
-	*control.Handle
+	Handle *object.Handle
 	// Sender, if set, is the only sender, and its end seals the mailbox.
-	Sender control.Ref
+	Sender block.Ref
 
-	shared *shared
-	spool  *spool.Spool
-	owner  control.OwnerWatch
+	lines    *wait.Lines
+	log      journal.Journal
+	shared   *shared
+	capacity int64
+	durable  bool
+	owner    object.OwnerWatch
 
-	tailGuard   control.Guard
-	headSeen    snapshot // under the tail guard, like the next four
-	tailSegment spool.Segment
-	packet      []byte
-	pipeFull    pipeFull
-	sendPace    pace
+	tailGuard wait.Guard
+	headSeen  journal.Cursor // under the tail guard
+	sendPace  wait.Pace
 
-	headGuard   control.Guard
-	headSegment spool.Segment // under the head guard
-	takePace    pace
-	tailSeen    atomic.Uint64 // a count that the tail has reached
-	lent        atomic.Int64  // the open loans of this handle
-	answering   atomic.Int64  // and the calls that it has taken
+	headGuard wait.Guard
+	reader    journal.Reader // under the head guard, like the next
+	returned  returnedLoans
+	takePace  wait.Pace
+	tailSeen  atomic.Uint64 // a count that the tail has reached
+	lent      atomic.Int64  // the open loans of this handle
 
-	tidying atomic.Bool
-}
-
-// Format lays out a mailbox that is being made.
-func Format(h *control.Handle) error {
-	s := control.Body[shared](h.Block)
-	if err := spool.Format(h, &s.spool); err != nil {
-		return err
-	}
-	sp, err := spool.Open(h, &s.spool, &Queue{Handle: h, shared: s})
-	if err != nil {
-		return err
-	}
-	defer sp.Close()
-	seg, err := sp.Claim(spool.Log(0))
-	if err != nil {
-		return err
-	}
-	s.notePipe(h)
-	for _, e := range []*end{&s.tail, &s.head} {
-		e.word.Store(uint64(e.prepare(0, 0, 0, seg.Index, 0, 0)))
-	}
-	return nil
+	calls     block.NextFit
+	answering atomic.Int64 // the calls that this handle has taken
 }
 
 // New checks a mailbox and returns the queue on it. It takes h over, also on error.
-func New(h *control.Handle) (*Queue, error) {
-	q := &Queue{Handle: h, shared: control.Body[shared](h.Block), tailGuard: h.Guard(TailGuard), headGuard: h.Guard(HeadGuard)}
-	h.Relax(control.GuardLine(HeadGuard))
-	if h.Count != Rendezvous { // where it is the line of senders
-		h.Relax(control.GuardLine(TailGuard))
+func New(h *object.Handle) (*Queue, error) {
+	q := &Queue{
+		Handle: h, lines: h.Lines, shared: block.Body[shared](h.Block), capacity: h.Count, durable: h.Uses(block.Durable),
+		tailGuard: h.Lines.Guard(TailGuard), headGuard: h.Lines.Guard(HeadGuard),
 	}
-	err := q.shared.check()
-	if err == nil && h.Has(control.HasPipe) {
-		q.packet = make([]byte, 0, sys.PipeBuf)
-		err = h.PipeOut.LimitPipe(spool.AheadSize)
-		q.shared.notePipe(h)
+	q.lines.Relax(wait.GuardLine(HeadGuard))
+	if q.capacity != Rendezvous { // where it is the line of senders
+		q.lines.Relax(wait.GuardLine(TailGuard))
 	}
-	if err == nil {
-		q.spool, err = spool.Open(h, &q.shared.spool, q)
-	}
-	if err != nil {
-		h.Close()
+	q.reader = q.log.Reader()
+	hooks := journal.Hooks{CallOpen: q.callOpen, Unsettled: q.unsettled, Intact: q.loansIntact, Mended: q.mendLoans}
+	if err := q.log.Open(h, hooks); err != nil {
 		return nil, err
 	}
-	if err := q.checkLoans(); err != nil {
-		q.Close()
-		return nil, err
-	}
+	q.checkLoans()
 	return q, nil
-}
-
-func (s *shared) notePipe(h *control.Handle) {
-	if h.Owns() {
-		s.pipeReady.Store(1)
-		fault.Point("queue.piped")
-	}
-}
-
-func (s *shared) check() error {
-	head, tail := s.head.snapshot(), s.tail.snapshot()
-	if !head.sound() || !tail.sound() || head.count() > tail.count() {
-		return errs.Because(errs.Corrupt, "control file fails the check of its queue")
-	}
-	return nil
 }
 
 // Persistent reports whether the mailbox has no owner, and so lasts until it
 // is removed.
-func (q *Queue) Persistent() bool { return !q.Has(control.Owned) }
+func (q *Queue) Persistent() bool { return !q.Handle.Has(block.Owned) }
 
-func (q *Queue) mayReceive() bool { return q.Persistent() || q.Owns() }
+func (q *Queue) mayReceive() bool { return q.Persistent() || q.Handle.Owns() }
 
-// Close detaches. Its open loans return, and the calls that it took fail.
-func (q *Queue) Close() {
-	q.CloseWith(func() bool {
-		if q.spool.Untidy() && q.drained() {
-			q.spool.Trim()
+// Close detaches. Its open loans return, and the calls that it took fail. It gives an
+// error only if a durable mailbox's disk fails.
+func (q *Queue) Close() (err error) {
+	if q.durable && q.Handle.Enter() == nil {
+		if q.log.Failed() == nil && !q.Handle.Gone() {
+			_ = q.log.Checkpoint(wait.Unfailing) // a syncer that is stopped must not hold Close up
+			err = q.log.Failed()
 		}
-		q.spool.Close()
+		q.Handle.Exit()
+	}
+	q.Handle.CloseWith(func() bool {
+		q.log.Close(q.log.Drained())
 		return q.Answering()
 	})
+	return err
 }
 
 // Seal ends sending. It takes no guard: a send in progress fails to commit.
 func (q *Queue) Seal() error {
-	if err := q.Enter(); err != nil {
-		return err
-	}
-	defer q.Exit()
-	if _, err := q.owner.Check(q.Handle); err != nil {
-		return err
-	}
-	q.seal()
-	return nil
+	return q.use(func() error {
+		q.seal()
+		return q.log.Checkpoint(wait.Patient)
+	})
 }
+
+// use runs call between Enter and Exit, if the mailbox has not ended.
+func (q *Queue) use(call func() error) error { return q.owner.Use(q.Handle, call) }
 
 func (q *Queue) seal() {
-	race.Release(q.ID)
-	for {
-		if w := q.shared.tail.load(); q.shared.tail.swap(w, w&^offered|sealed) {
-			break
-		}
-	}
-	fault.Point("queue.sealed")
-	q.WakeAll()
+	q.log.Seal()
+	q.lines.WakeAll()
 }
 
-// Head implements spool.Users.
-func (q *Queue) Head() uint64 { return q.shared.head.snapshot().position }
-
-func (q *Queue) drained() bool {
-	return q.shared.head.load().count() == q.shared.tail.load().count() && q.loanCount().open() == 0
-}
+func (q *Queue) drained() bool { return q.log.Drained() && q.loanCount().open() == 0 }

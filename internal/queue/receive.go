@@ -5,12 +5,10 @@ import (
 	"errors"
 	"io"
 
-	"github.com/pipepost/pipepost/internal/codec"
-	"github.com/pipepost/pipepost/internal/control"
 	"github.com/pipepost/pipepost/internal/errs"
-	"github.com/pipepost/pipepost/internal/fault"
+	"github.com/pipepost/pipepost/internal/journal"
 	"github.com/pipepost/pipepost/internal/race"
-	"github.com/pipepost/pipepost/internal/spool"
+	"github.com/pipepost/pipepost/internal/wait"
 )
 
 // A receiver copies a message out and then commits the head. If it dies before,
@@ -18,54 +16,66 @@ import (
 
 // A Receipt is a message that was received, and what must be done about it.
 type Receipt struct {
-	// Before a receive, Data is the memory to append the message to.
-	codec.Message
-	// Borrow is set before a receive that takes the message on loan.
-	Borrow bool
+	journal.Message
+	// Mode is set before the receive. With Keep or InPlace, the message is taken on loan.
+	Mode journal.Mode
 
-	PID     int
 	Attempt int
 	Loan    Loan // of a borrowed message that is not a call
-	Call    Call // of a borrowed call
-
-	drop bool // the message is only to be counted as dropped
+	Taken   Call // of a borrowed call
 }
 
-// Receive fills r with the next message. It gives io.EOF once the mailbox is
-// sealed and drained. With the context control.Briefly or control.Instantly it
-// gives errs.Empty rather than wait.
-func (q *Queue) Receive(ctx context.Context, r *Receipt) error {
-	if q.receiveQuickly(ctx, r) {
-		return nil
-	}
-	return q.receive(ctx, r)
-}
+func (r *Receipt) borrows() bool { return r.Mode == journal.Keep || r.Mode == journal.InPlace }
 
-func (q *Queue) receive(ctx context.Context, r *Receipt) error {
-	if err := q.Enter(); err != nil {
+// Receive fills r with the next message. It gives io.EOF once the mailbox is sealed and
+// drained. If it only tries, it gives errs.Empty rather than wait.
+func (q *Queue) Receive(ctx context.Context, p wait.Patience, r *Receipt) (err error) {
+	if err := q.Handle.Enter(); err != nil {
 		return err
 	}
-	defer q.Exit()
-	w := q.Waiter(control.Takers)
+	ok := false
+	// Reading the tail slows the sender, so it is read only when the head has caught up
+	// with the last reading.
+	if backlog := int64(q.tailSeen.Load() - q.log.Head.Load().Count()); backlog > 0 && q.loanCount().open() == 0 &&
+		(q.lines.MayPass(wait.Takers) || q.lines.HasSurplus(wait.Takers, backlog)) && ctx.Err() == nil && !q.Handle.Gone() && q.mayReceive() {
+		ok, err = q.take(ctx, p, r)
+	}
+	if !ok && err == nil {
+		err = q.awaitMessage(ctx, p, r)
+	}
+	if q.Handle.Exit(); err != nil && errors.Is(err, errs.Busy) {
+		return errs.InTheWay(errs.Empty)
+	}
+	return err
+}
+
+func (q *Queue) awaitMessage(ctx context.Context, p wait.Patience, r *Receipt) error {
+	w := q.lines.Waiter(wait.Takers, p)
 	for {
 		ok, err := q.poll(ctx, &w, r)
 		if !ok && err == nil {
 			err = w.Wait(ctx)
 		}
 		if ok || err != nil {
-			q.endPoll(&w, ok)
-			if err != nil && errors.Is(err, errs.Busy) {
-				return errs.Empty
-			}
+			q.endPoll(&w, ok && r != nil)
 			return err
 		}
 	}
 }
 
-// poll is one round of a receive, by a waiter for control.Takers. If it neither
-// takes a message nor fails, the waiter is ready to wait.
-func (q *Queue) poll(ctx context.Context, w *control.Waiter, r *Receipt) (ok bool, err error) {
-	s := q.shared
+// AwaitReady returns nil when a receive would find a message, and takes none. Otherwise
+// it fails as Receive does.
+func (q *Queue) AwaitReady(ctx context.Context) error {
+	if err := q.Handle.Enter(); err != nil {
+		return err
+	}
+	defer q.Handle.Exit()
+	return q.awaitMessage(ctx, wait.Unfailing, nil)
+}
+
+// poll is one round of a receive. If it neither finds a message nor fails, the waiter is
+// ready to wait. With no receipt it leaves the message where it is.
+func (q *Queue) poll(ctx context.Context, w *wait.Waiter, r *Receipt) (ok bool, err error) {
 	for {
 		turn, err := w.Look(ctx)
 		if err != nil {
@@ -74,42 +84,46 @@ func (q *Queue) poll(ctx context.Context, w *control.Waiter, r *Receipt) (ok boo
 		if !q.mayReceive() {
 			return false, errs.NotOwner
 		}
-		if err := q.recall(ctx); err != nil {
+		if err := q.recall(ctx, w.Patience); err != nil {
 			return false, err
 		}
-		// Reading the tail slows the sender, so it is read only when the head has
-		// caught up with the last sight of it.
-		var tail endWord
+		if err := q.reportLoss(); err != nil {
+			return false, err
+		}
+		var tail journal.Word
 		var loans loanCount
-		backlog := int64(q.tailSeen.Load() - s.head.load().count())
+		backlog := int64(q.tailSeen.Load() - q.log.Head.Load().Count())
 		if backlog <= 0 || !turn {
-			q.takePace.beforeLook(ctx)
-			tail = s.tail.load()
-			backlog = int64(tail.count() - s.head.load().count())
+			q.takePace.BeforeLook(w.Patience)
+			tail = q.log.Tail.Load()
+			backlog = int64(tail.Count() - q.log.Head.Load().Count())
 			loans = q.loanCount() // last, since a loan opens before the head moves
 		}
-		switch ready := backlog > 0 || tail&offered != 0 || loans.returned() > 0; {
-		case ready && (turn || !w.Joined() && q.Plenty(backlog)):
-			if ok, err := q.take(ctx, r); ok || err != nil {
+		sealed := tail&journal.Sealed != 0
+		switch ready := backlog > 0 || tail&journal.Offered != 0 || loans.returned() > 0; {
+		case ready && r == nil:
+			return true, nil
+		case ready && (turn || !w.Joined() && q.lines.HasSurplus(wait.Takers, backlog)) && !w.Outranked():
+			if ok, err := q.take(ctx, w.Patience, r); ok || err != nil {
 				return ok, err
 			}
 			continue
 		case ready:
-		case tail&sealed != 0 && loans.open() == 0:
-			race.Acquire(q.ID)
+		case sealed && loans.open() == 0:
+			race.Acquire(q.Handle.ID)
 			return false, io.EOF
-		case tail&sealed == 0 && q.Sender != 0 && !q.LatelyAlive(q.Sender):
+		case !sealed && q.Sender != 0 && !q.Handle.RecentlyAlive(q.Sender):
 			q.seal()
 			continue
-		case ctx == control.Instantly || ctx == control.Briefly && !q.offerDue():
-			if s.tail.load() != tail { // it may not have been empty at any one moment
+		case w.Patience == wait.Instant || w.Patience == wait.Brief && !q.offerDue():
+			if q.log.Tail.Load() != tail { // it may not have been empty at any one moment
 				continue
 			}
 			return false, errs.Empty
 		case turn:
-			w.Expect(&s.tail.word, uint64(tail))
-			w.Expect(&s.loans, uint64(loans))
-			if tail&sealed == 0 {
+			w.Expect(&q.log.Tail.Word, uint64(tail))
+			w.Expect(&q.shared.loans, uint64(loans))
+			if !sealed {
 				w.Watch(q.Sender)
 			}
 			if loans.open() > 0 && w.Joined() {
@@ -121,142 +135,32 @@ func (q *Queue) poll(ctx context.Context, w *control.Waiter, r *Receipt) (ok boo
 }
 
 // endPoll ends the wait, and lets the next receiver know what it needs to.
-func (q *Queue) endPoll(w *control.Waiter, took bool) {
+func (q *Queue) endPoll(w *wait.Waiter, took bool) {
 	if !w.Noticed() {
 		return
 	}
 	if !took {
 		w.Leave()
-	} else if w.Pass(); !q.drained() || q.shared.tail.load()&(sealed|offered) != 0 {
-		q.Wake(control.Takers)
+	} else if w.Pass(); !q.drained() || q.log.Tail.Load()&(journal.Sealed|journal.Offered) != 0 {
+		q.lines.Wake(wait.Takers)
 	}
 }
 
-func (q *Queue) lockHead(ctx context.Context) error {
-	repair, err := q.headGuard.Lock(ctx)
-	if repair {
-		q.recountLoans()
-		if q.vacancies(q.shared.tail.load(), q.shared.head.load(), 0) < 0 { // not just by loans that returned
-			q.dropExcess()
-		}
-		fault.Point("head.repaired")
-	}
-	return err
+// Source returns a receive into r, for wait.Select.
+func (q *Queue) Source(r *Receipt) wait.Source { return source{q, r} }
+
+type source struct {
+	q *Queue
+	r *Receipt
 }
 
-// take takes the next message, if another receiver has not been quicker.
-func (q *Queue) take(ctx context.Context, r *Receipt) (ok bool, err error) {
-	if err := q.lockHead(ctx); err != nil {
-		return false, err
-	}
-	ok, err = q.takeLocked(r)
-	q.unlockHead()
-	return ok, err
+func (s source) Begin(p wait.Patience) (wait.Waiter, error) {
+	return s.q.lines.Waiter(wait.Takers, p), s.q.Handle.Enter()
 }
 
-func (q *Queue) unlockHead() {
-	last := q.shared.head.load().count() >= q.tailSeen.Load()
-	q.headGuard.Unlock()
-	q.Wake(control.Givers)
-	if last {
-		q.tidy()
-	}
-}
+func (s source) Poll(ctx context.Context, w *wait.Waiter) (bool, error) { return s.q.poll(ctx, w, s.r) }
 
-// takeLocked may also pass over a call that was cancelled, and report false.
-func (q *Queue) takeLocked(r *Receipt) (ok bool, err error) {
-	if q.loanCount().returned() > 0 {
-		return q.takeReturned(r)
-	}
-	var cell int
-	if r.Borrow { // first, since nothing may fail once an offer is taken
-		if cell, err = q.freeLoanCell(); err != nil {
-			return false, err
-		}
-	}
-	head := q.shared.head.snapshot()
-	if head.count() >= q.tailSeen.Load() {
-		tail := q.shared.tail.load()
-		q.takePace.found(int64(tail.count() - head.count()))
-		if q.tailSeen.Store(tail.count()); head.count() >= tail.count() && (tail&offered == 0 || !q.takeOffer(tail)) {
-			return false, nil
-		}
-	}
-	race.Acquire(q.ID)
-	if ok, err = q.takeHead(head, r, cell); err != nil && errors.Is(err, errs.Corrupt) {
-		q.skipDamage(head)
-	}
-	return ok, err
-}
-
-func (q *Queue) takeHead(head snapshot, r *Receipt, cell int) (ok bool, err error) {
-	start, err := q.spool.InLog(head.position, head.segment)
-	if err != nil {
-		return false, err
-	}
-	e, ok := q.soundEntry(&start)
-	if !ok || e.number != uint32(head.count()) {
-		return false, errs.Because(errs.Corrupt, "the header of message %d fails its checksum", head.count()+1)
-	}
-	p, lend := start, r.Borrow && e.call == 0
-	if err := q.copyOut(&p, &e, r, lend); err != nil {
-		if e.call != 0 && errors.Is(err, errs.Corrupt) {
-			q.takeCall(e.call, &Receipt{})
-		}
-		return false, err
-	}
-	r.Form, r.PID, r.Attempt = e.form, int(e.pid), 1
-	if lend {
-		r.Loan = q.openLoan(cell, head.count(), start, e.size)
-	}
-	ok = e.call == 0 || q.takeCall(e.call, r)
-	if !ok || r.drop {
-		head.tally++
-	}
-	q.commitHead(q.shared.head.prepare(head.endWord, 1, p.Position, p.Segment.Index, head.bytes+uint64(e.size), head.tally))
-	return ok, nil
-}
-
-// copyOut gives r the bytes of the entry at p, and moves p past it. For a loan,
-// bytes that came by pipe are also put in the log, where they can stay.
-func (q *Queue) copyOut(p *spool.Place, e *entry, r *Receipt, lend bool) (err error) {
-	var frame []byte
-	if e.flags != 0 {
-		var found bool
-		if frame, found, err = q.seekFrame(e.proof); err != nil {
-			return err
-		}
-		if e.flags&piped != 0 && (!found || len(frame) != int(e.size)) {
-			return errs.Because(errs.Corrupt, "a message is missing from the pipe")
-		}
-	}
-	switch {
-	case r.drop:
-		return q.spool.Read(p, nil, entrySize+room(int(e.size)))
-	case e.flags&piped == 0:
-		r.Data, err = q.readBytes(p, e, r.Data[:0])
-		return err
-	}
-	if r.Data = append(r.Data[:0], frame...); !lend {
-		frame = nil
-	}
-	if err := q.spool.Read(p, nil, entrySize); err != nil {
-		return err
-	}
-	return q.spool.Walk(p, room(int(e.size)), func(_ spool.Segment, part []byte) { frame = frame[copy(part, frame):] })
-}
-
-func (q *Queue) commitHead(prepared endWord) {
-	fault.Point("head.staged")
-	q.shared.head.word.Store(uint64(prepared))
-	fault.Point("head.committed")
-}
-
-// dropExcess brings a mailbox that overwrites back to its capacity.
-func (q *Queue) dropExcess() {
-	for q.Has(control.Overwrite) && q.vacancies(q.shared.tail.load(), q.shared.head.load(), q.loanCount()) < 0 {
-		if _, err := q.takeLocked(&Receipt{drop: true}); err != nil && !errors.Is(err, errs.Corrupt) {
-			return // the next send tries again
-		}
-	}
+func (s source) End(w *wait.Waiter, took bool) {
+	s.q.endPoll(w, took)
+	s.q.Handle.Exit()
 }

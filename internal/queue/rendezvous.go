@@ -1,13 +1,12 @@
 package queue
 
 import (
-	"context"
-
 	"github.com/pipepost/pipepost/internal/codec"
-	"github.com/pipepost/pipepost/internal/control"
 	"github.com/pipepost/pipepost/internal/errs"
 	"github.com/pipepost/pipepost/internal/fault"
+	"github.com/pipepost/pipepost/internal/journal"
 	"github.com/pipepost/pipepost/internal/race"
+	"github.com/pipepost/pipepost/internal/wait"
 )
 
 // Invariants at capacity 0:
@@ -18,82 +17,82 @@ import (
 //     it by clearing the bit. Each is one compare-and-swap, so only one happens.
 //   - A receiver that dies after that commit leaves the message to the next.
 
-func (q *Queue) offer(ctx context.Context, msg []codec.Message, call uint64) (int, error) {
-	if q.shared.tail.load()&sealed != 0 {
+func (q *Queue) offer(s *sending, msg []codec.Message) (int, error) {
+	if q.log.Tail.Load()&journal.Sealed != 0 {
 		return 0, errs.Sealed
 	}
-	if _, waiting := q.First(control.Takers); !waiting && control.Trying(ctx) {
+	if _, waiting := q.lines.First(wait.Takers); !waiting && s.patience.Tries() {
 		return 0, errs.Full
 	}
-	if err := q.lockTail(ctx); err != nil {
+	if err := q.lockTail(s); err != nil {
 		return 0, err
 	}
 	defer q.tailGuard.Unlock()
-	tail := q.shared.tail.snapshot()
-	if _, _, err := q.stage(tail, msg, call); err != nil {
+	tail := q.log.Tail.Load()
+	if _, _, err := q.stageNearQuota(s, tail, msg); err != nil {
 		return 0, err
 	}
-	race.Release(q.ID)
-	if err := q.awaitTaker(ctx, tail.count()); err != nil {
-		if q.withdraw().count() == tail.count() {
-			q.retract(tail)
+	race.Release(q.Handle.ID)
+	if err := q.awaitTaker(s, tail.Count()); err != nil {
+		if q.withdraw().Count() == tail.Count() {
+			q.log.Unstage()
 			return 0, err
 		}
 	}
-	race.Acquire(q.ID)
+	race.Acquire(q.Handle.ID)
 	return 1, nil
 }
 
-func (q *Queue) awaitTaker(ctx context.Context, count uint64) error {
-	w := q.Waiter(control.Givers)
+func (q *Queue) awaitTaker(s *sending, count uint64) error {
+	w := q.lines.Waiter(wait.Givers, s.patience)
 	defer w.Leave()
 	for {
-		tail := q.shared.tail.load()
-		if tail.count() != count {
+		tail := q.log.Tail.Load()
+		if tail.Count() != count {
 			return nil
 		}
-		if _, err := w.Look(ctx); err != nil {
+		if _, err := w.Look(s.ctx); err != nil {
 			return err
 		}
 		owner, err := q.owner.Check(q.Handle)
 		switch {
 		case err != nil:
 			return err
-		case tail&sealed != 0:
+		case tail&journal.Sealed != 0:
 			return errs.Sealed
-		case tail&offered == 0: // not yet, or a receiver mistook it for a dead sender's
-			if !q.shared.tail.swap(tail, tail|offered) {
+		case tail&journal.Offered == 0: // not yet, or a receiver mistook it for a dead sender's
+			if !q.log.Tail.Swap(tail, tail|journal.Offered) {
 				continue
 			}
-			tail |= offered
+			tail |= journal.Offered
 			fault.Point("offer.made")
-			q.Wake(control.Takers)
+			q.lines.Wake(wait.Takers)
 		}
-		w.Expect(&q.shared.tail.word, uint64(tail))
+		w.Expect(&q.log.Tail.Word, uint64(tail))
 		w.Watch(owner)
-		if err := w.Wait(ctx); err != nil {
+		if err := w.Wait(s.ctx); err != nil {
 			return err
 		}
 	}
 }
 
 // withdraw ends any offer, and returns the tail as it is then.
-func (q *Queue) withdraw() endWord {
-	tail := endWord(q.shared.tail.word.And(^uint64(offered)))
+func (q *Queue) withdraw() journal.Word {
+	tail := journal.Word(q.log.Tail.Word.And(^uint64(journal.Offered)))
 	fault.Point("offer.withdrawn")
 	return tail
 }
 
 // takeOffer commits the offer in tail, if it is still there.
-func (q *Queue) takeOffer(tail endWord) bool {
+func (q *Queue) takeOffer(tail journal.Word) bool {
 	// A sender that has only just offered is not worth a system call.
-	if _, asleep := q.First(control.Givers); asleep && !q.Alive(q.tailGuard.Holder()) || !q.Attached(q.tailGuard.Holder()) {
+	if _, asleep := q.lines.First(wait.Givers); asleep && !q.Handle.Alive(q.tailGuard.Holder()) || !q.Handle.Attached(q.tailGuard.Holder()) {
 		q.withdraw()
-		q.Wake(control.Givers)
+		q.lines.Wake(wait.Givers)
 		return false
 	}
-	race.Release(q.ID)
-	if !q.shared.tail.swap(tail, tail.advanced(1)) {
+	race.Release(q.Handle.ID)
+	if !q.log.Tail.Swap(tail, tail.Advanced(1)) {
 		return false
 	}
 	fault.Point("offer.taken")
@@ -102,9 +101,9 @@ func (q *Queue) takeOffer(tail endWord) bool {
 
 // offerDue reports whether a sender is blocked whose offer is not yet made.
 func (q *Queue) offerDue() bool {
-	if q.Count != Rendezvous {
+	if q.capacity != Rendezvous {
 		return false
 	}
-	e, waiting := q.First(control.GuardLine(TailGuard))
-	return waiting && q.Alive(e.Ref()) || q.Alive(q.tailGuard.Holder())
+	e, waiting := q.lines.First(wait.GuardLine(TailGuard))
+	return waiting && q.Handle.Alive(e.Ref()) || q.Handle.Alive(q.tailGuard.Holder())
 }

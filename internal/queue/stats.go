@@ -2,9 +2,11 @@ package queue
 
 import (
 	"errors"
+	"io/fs"
 
-	"github.com/pipepost/pipepost/internal/control"
+	"github.com/pipepost/pipepost/internal/block"
 	"github.com/pipepost/pipepost/internal/errs"
+	"github.com/pipepost/pipepost/internal/journal"
 )
 
 // Stats describe a mailbox. Sent is Received + Dropped + Len.
@@ -13,57 +15,54 @@ type Stats struct {
 	Sent, Received, Dropped uint64
 	ViaPipe, Bytes          uint64
 	Sealed                  bool
-	// Borrowers has the holder of each open loan, and the taker of each call.
-	Borrowers []control.Ref
+	// Borrowers has the holder of each open loan.
+	Borrowers []block.Ref
 }
 
 // Measure describes the mailbox in b. It changes nothing and takes no guard.
-func Measure(b *control.Block, alive func(control.Ref) bool) (Stats, error) {
-	s := control.Body[shared](b)
-	if err := s.check(); err != nil {
+func Measure(b *block.Block, alive func(block.Ref) bool) (Stats, error) {
+	headEnd, tailEnd, err := journal.Ends(b)
+	if err != nil {
 		return Stats{}, err
 	}
-	// Of two sights of the head, with the tail between, the later errs towards
+	// Of two readings of the head, with the tail between, the later errs towards
 	// a shorter queue, so the length never seems to pass the capacity.
-	var head, tail snapshot
+	var head, tail journal.Cursor
+	var headWord, tailWord journal.Word
 	for range 3 {
-		head, tail = s.head.snapshot(), s.tail.snapshot()
-		if s.head.load() == head.endWord {
+		headWord, head = headEnd.Snapshot()
+		if tailWord, tail = tailEnd.Snapshot(); headEnd.Load() == headWord {
 			break
 		}
 	}
-	passed := min(s.head.load().count(), tail.count())
+	passed := min(headEnd.Load().Count(), tail.Count)
 	st := Stats{
-		Len:     int(tail.count() - passed),
-		Sent:    tail.count(),
-		Dropped: head.tally + uint64(s.lostLoans.Load()),
-		ViaPipe: tail.tally,
-		Bytes:   tail.bytes - min(head.bytes, tail.bytes),
-		Sealed:  tail.endWord&sealed != 0,
+		Len:     int(tail.Count - passed),
+		Sent:    tail.Count,
+		Dropped: head.Tally + uint64(block.Body[shared](b).lostLoans.Load()),
+		Bytes:   tail.Bytes - min(head.Bytes, tail.Bytes),
+		Sealed:  tailWord&journal.Sealed != 0,
+	}
+	if b.Has(block.HasPipe) {
+		st.ViaPipe = tail.Tally
 	}
 	if b.Count == Rendezvous {
 		st.Len = 0 // what was committed has been taken
 	} else if excess := int64(st.Len) - b.Count; b.Count > 0 && excess > 0 {
 		st.Len, st.Dropped = int(b.Count), st.Dropped+uint64(excess) // about to be overwritten
 	}
-	living := map[control.Ref]bool{0: false}
-	lives := func(r control.Ref) bool {
+	living := map[block.Ref]bool{0: false}
+	lives := func(r block.Ref) bool {
 		if _, known := living[r]; !known {
 			living[r] = alive(r)
 		}
 		return living[r]
 	}
-	for i, holder := range openLoans(b) {
+	for i, holder := range countedLoans(b, false) {
 		if lives(holder) {
 			st.Borrowers = append(st.Borrowers, holder)
-		} else if loanCells(b).At(i).number < passed {
+		} else if loanCells(b).At(i).Number < passed {
 			st.Len++
-		}
-	}
-	calls := control.TableOf[callCell](b, control.CallTable)
-	for i := range calls.Len() {
-		if w := calls.At(i).load(); w.phase() == taken && lives(w.party()) {
-			st.Borrowers = append(st.Borrowers, w.party())
 		}
 	}
 	st.Received = st.Sent - min(st.Dropped+uint64(st.Len), st.Sent)
@@ -71,43 +70,36 @@ func Measure(b *control.Block, alive func(control.Ref) bool) (Stats, error) {
 }
 
 // Stats is Measure for this handle's mailbox.
-func (q *Queue) Stats() (Stats, error) {
-	if err := q.Enter(); err != nil {
-		return Stats{}, err
-	}
-	defer q.Exit()
-	if _, err := q.owner.Check(q.Handle); err != nil {
-		return Stats{}, err
-	}
-	return Measure(q.Block, q.Alive)
+func (q *Queue) Stats() (st Stats, err error) {
+	err = q.use(func() (err error) {
+		st, err = Measure(q.Handle.Block, q.Handle.Alive)
+		return err
+	})
+	return st, err
 }
 
-// Ended reports whether the mailbox has lost its last owner.
+// Ended reports whether the mailbox has lost its last owner, or this handle is closed.
 func (q *Queue) Ended() bool {
-	if q.Enter() != nil {
-		return true
-	}
-	defer q.Exit()
-	_, err := q.owner.Check(q.Handle)
-	return errors.Is(err, errs.Gone)
+	err := q.use(func() error { return nil })
+	return errors.Is(err, errs.Gone) || errors.Is(err, fs.ErrClosed)
 }
 
 // Spent reports whether the only Sender has ended, and left nothing to receive.
 func (q *Queue) Spent() bool {
-	if q.Enter() != nil {
+	if q.Handle.Enter() != nil {
 		return true
 	}
-	defer q.Exit()
-	return !q.LatelyAlive(q.Sender) && q.drained()
+	defer q.Handle.Exit()
+	return !q.Handle.RecentlyAlive(q.Sender) && q.drained()
 }
 
 // Queued reports whether a message waits that was never taken.
 func (q *Queue) Queued() bool {
-	if q.Enter() != nil {
+	if q.Handle.Enter() != nil {
 		return false
 	}
-	defer q.Exit()
-	return q.shared.head.load().count() < q.shared.tail.load().count()
+	defer q.Handle.Exit()
+	return q.log.Head.Load().Count() < q.log.Tail.Load().Count()
 }
 
 // Answering reports whether this handle has taken a call and not answered it.

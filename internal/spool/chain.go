@@ -1,10 +1,12 @@
 package spool
 
 import (
+	"bytes"
 	"errors"
 
 	"github.com/pipepost/pipepost/internal/errs"
 	"github.com/pipepost/pipepost/internal/fault"
+	"github.com/pipepost/pipepost/internal/sys"
 )
 
 // A Place is a position in a chain of segments: the log, or one reply. It is
@@ -16,16 +18,13 @@ type Place struct {
 }
 
 // InLog returns the place of a position of the log, which lies in segment i.
-func (s *Spool) InLog(position uint64, i uint32) (Place, error) {
-	seg, err := s.Segment(i)
+func (s *Spool) InLog(position uint64, i uint32, access sys.Access) (Place, error) {
+	seg, err := s.open(i, access)
 	return Place{Position: position, Segment: seg}, err
 }
 
-// InReply returns the start of the reply to a call, which lies in segment i.
-func (s *Spool) InReply(call uint64, i uint32) (Place, error) {
-	seg, err := s.Segment(i)
-	return Place{Segment: seg, reply: Reply(call)}, err
-}
+// InReply returns the start of the reply to a call, which lies in seg.
+func InReply(call uint64, seg Segment) Place { return Place{Segment: seg, reply: Reply(call)} }
 
 // Rest returns the bytes from the place to the end of its segment.
 func (p *Place) Rest() []byte { return p.Segment.Bytes[p.Position%SegmentSize:] }
@@ -63,6 +62,16 @@ func (s *Spool) Read(p *Place, data []byte, size int) error {
 	return s.Walk(p, size, func(_ Segment, part []byte) { data = data[copy(data, part):] })
 }
 
+// ReadNew is Read into new memory, which it does not clear first as make would.
+func (s *Spool) ReadNew(p *Place, length, size int) ([]byte, error) {
+	parts := make([][]byte, 0, length/SegmentSize+2)
+	err := s.Walk(p, size, func(_ Segment, part []byte) {
+		part = part[:min(len(part), length)]
+		parts, length = append(parts, part), length-len(part)
+	})
+	return bytes.Join(parts, nil), err
+}
+
 // Walk moves p on by size bytes of a chain, and shows visit each part of them.
 func (s *Spool) Walk(p *Place, size int, visit func(Segment, []byte)) error {
 	for size > 0 {
@@ -75,6 +84,9 @@ func (s *Spool) Walk(p *Place, size int, visit func(Segment, []byte)) error {
 		visit(p.Segment, rest)
 		size, p.Position = size-len(rest), p.Position+uint64(len(rest))
 		seg, err := s.follow(p.Segment, p.stamp())
+		if err == nil {
+			err = s.secure(seg.Index, sys.Read)
+		}
 		if err != nil {
 			return err
 		}

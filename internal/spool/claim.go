@@ -1,7 +1,7 @@
 package spool
 
 import (
-	"github.com/pipepost/pipepost/internal/control"
+	"github.com/pipepost/pipepost/internal/block"
 	"github.com/pipepost/pipepost/internal/errs"
 	"github.com/pipepost/pipepost/internal/fault"
 	"github.com/pipepost/pipepost/internal/sys"
@@ -24,7 +24,7 @@ func (s *Spool) expired(seg Segment, stamp Stamp, head uint64) bool {
 	case forReply:
 		return !s.users.CallOpen(uint64(stamp >> stampBits))
 	case busy:
-		return !s.h.Alive(control.Ref(stamp >> stampBits))
+		return !s.h.Alive(block.Ref(stamp >> stampBits))
 	}
 	return true
 }
@@ -40,9 +40,9 @@ func (s *Spool) Claim(stamp Stamp) (Segment, error) {
 	seg, err := s.claim(stamp)
 	if err != nil {
 		// With the disk full, a warm segment is worth a long search.
-		head := s.users.Head()
+		head := s.users.Floor()
 		for other := range s.segments(firstSegment) {
-			if old := other.stamp(); old.warm() && s.expired(other, old, head) && s.restamp(other, old, stamp) {
+			if old := other.stamp(); old.warm() && s.expired(other, old, head) && s.secure(other.Index, sys.ReadWrite) == nil && s.restamp(other, old, stamp) {
 				return other, nil
 			}
 		}
@@ -50,22 +50,35 @@ func (s *Spool) Claim(stamp Stamp) (Segment, error) {
 	return seg, err
 }
 
+// Reclaim is Claim for a reply, and tries first the segment that its call's cell had
+// last. That one is likely to be free, and in the processor's cache.
+func (s *Spool) Reclaim(last uint32, stamp Stamp) (Segment, error) {
+	if seg, err := s.Segment(last); err == nil {
+		if old := seg.stamp(); old.kind() == forReply && s.expired(seg, old, 0) && s.secure(last, sys.ReadWrite) == nil && s.restamp(seg, old, stamp) {
+			fault.Point("spool.reclaimed")
+			return seg, nil
+		}
+	}
+	return s.Claim(stamp)
+}
+
+// warm reports whether a segment with this stamp has disk space.
 func (s Stamp) warm() bool { return s.kind() == forLog || s.kind() == forReply }
 
 func (s *Spool) claim(stamp Stamp) (Segment, error) {
-	head := s.users.Head()
+	head := s.users.Floor()
 	reach := max(min(s.shared.reach.Load(), s.shared.length.Load()), firstSegment)
-	i := s.rover.Load()
+	i := s.shared.nextFit.Load()
 	for range min(reach-firstSegment, probes) {
 		if i++; i < firstSegment || i >= reach {
 			i = firstSegment
 		}
 		if seg, ok, err := s.take(i, stamp, head); ok || err != nil {
-			s.rover.Store(i)
+			s.shared.nextFit.Store(i)
 			return seg, err
 		}
 	}
-	s.rover.Store(i)
+	s.shared.nextFit.Store(i)
 	for i := reach; ; i++ {
 		if err := s.ensureRow(i); err != nil {
 			return Segment{}, err
@@ -118,6 +131,9 @@ func (s *Spool) take(i uint32, stamp Stamp, head uint64) (seg Segment, ok bool, 
 		return seg, false, nil
 	}
 	if old.warm() {
+		if err := s.secure(i, sys.ReadWrite); err != nil {
+			return seg, false, err
+		}
 		ok = s.restamp(seg, old, stamp)
 	} else if ok = s.restamp(seg, old, s.busyStamp()); ok {
 		fault.Point("spool.warming")
@@ -135,63 +151,6 @@ func (s *Spool) take(i uint32, stamp Stamp, head uint64) (seg Segment, ok bool, 
 	}
 	fault.Point("spool.claimed")
 	return seg, ok, nil
-}
-
-// Untidy reports whether Trim may have something to give back.
-func (s *Spool) Untidy() bool { return s.shared.grown.Load() != s.shared.trimmed.Load() }
-
-// Warm returns about how many bytes the file has in use or kept for reuse.
-func (s *Spool) Warm() int64 { return offset(s.shared.reach.Load()) }
-
-// Trim gives back the space of free segments, but for a few.
-func (s *Spool) Trim() {
-	grown, head, complete := s.shared.grown.Load(), s.users.Head(), true
-	s.shared.reach.Store(kept)
-	fault.Point("spool.trimming")
-	s.drop(kept, func(seg Segment, stamp Stamp) bool {
-		if s.expired(seg, stamp, head) {
-			return true
-		}
-		complete = complete && stamp == Log(head) // the end of the log is always somewhere
-		return false
-	})
-	if complete {
-		s.shared.trimmed.Store(grown)
-	}
-}
-
-// Retract gives back the segments claimed for the log beyond position tail. Only
-// the one sender who may append calls it.
-func (s *Spool) Retract(tail uint64) {
-	s.drop(firstSegment, func(_ Segment, stamp Stamp) bool { return stamp.kind() == forLog && stamp > Log(tail) })
-}
-
-// drop makes the chosen segments cold, with one system call for each run of them.
-func (s *Spool) drop(from uint32, choose func(Segment, Stamp) bool) {
-	var run []Segment
-	for seg := range s.segments(from) {
-		if stamp := seg.stamp(); stamp == cold || !choose(seg, stamp) || !s.restamp(seg, stamp, s.busyStamp()) {
-			continue
-		}
-		fault.Point("spool.cooling")
-		if len(run) > 0 && run[len(run)-1].Index+1 != seg.Index {
-			s.cool(run)
-			run = run[:0]
-		}
-		run = append(run, seg)
-	}
-	if len(run) > 0 {
-		s.cool(run)
-	}
-}
-
-func (s *Spool) cool(run []Segment) {
-	s.h.Data.Punch(offset(run[0].Index), int64(len(run))*SegmentSize)
-	fault.Point("spool.punched")
-	for _, seg := range run {
-		seg.row.stamp.Store(uint64(cold))
-		fault.Point("spool.cooled")
-	}
 }
 
 // Pin changes the count of loans that keep a segment of the log from reuse.

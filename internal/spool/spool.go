@@ -10,7 +10,8 @@
 //   - A segment is given disk space before it gets a stamp of use, and loses it
 //     only under the stamp of a busy handle. If that handle dies, the segment
 //     counts as free and as having no space.
-//   - The file never shrinks, so no mapping of it can fault.
+//   - The file never shrinks, so no mapping of it can fault. The file of a persistent
+//     object may be a copy, or what a power cut left: see mend.go.
 package spool
 
 import (
@@ -21,8 +22,9 @@ import (
 	"sync/atomic"
 	"unsafe"
 
-	"github.com/pipepost/pipepost/internal/control"
+	"github.com/pipepost/pipepost/internal/block"
 	"github.com/pipepost/pipepost/internal/errs"
+	"github.com/pipepost/pipepost/internal/object"
 	"github.com/pipepost/pipepost/internal/sys"
 )
 
@@ -44,7 +46,9 @@ const (
 )
 
 // signature takes the place of row 0.
-var signature = binary.LittleEndian.AppendUint32([]byte("pp-spool"), control.Version)
+var signature = binary.LittleEndian.AppendUint32([]byte("pp-spool"), version)
+
+const version = 1
 
 // Shared is the spool's part of the control block.
 type Shared struct {
@@ -52,6 +56,7 @@ type Shared struct {
 	reach   atomic.Uint32 // claims look below this first, where segments are warm
 	grown   atomic.Uint32 // counts the claims that Trim would undo
 	trimmed atomic.Uint32 // grown, as of the last complete Trim
+	nextFit atomic.Uint32 // where the last claim ended; any value will do
 }
 
 type row struct {
@@ -81,33 +86,38 @@ func (s Stamp) kind() Stamp { return s & (1<<stampBits - 1) }
 
 // Users say which stamps have run out.
 type Users interface {
-	// Head returns a position before which the log has been read.
-	Head() uint64
+	// Floor returns a position before which only pinned parts of the log are needed.
+	Floor() uint64
 	// CallOpen reports whether a call's reply may still be written or read.
 	CallOpen(call uint64) bool
 }
 
-type group [groupSegments][SegmentSize]byte
+type group struct {
+	segments *[groupSegments][SegmentSize]byte
+	// secured has a bit for each access that this handle knows a segment to be safe for.
+	secured [groupSegments]atomic.Uint32
+}
 
-func (g *group) row(i uint32) *row { return (*row)(unsafe.Pointer(&g[0][i%groupSegments*rowSize])) }
+func (g *group) row(i uint32) *row {
+	return (*row)(unsafe.Pointer(&g.segments[0][i%groupSegments*rowSize]))
+}
 
 // A Spool is one handle's view of the file.
 type Spool struct {
-	h      *control.Handle
+	h      *object.Handle
 	shared *Shared
 	users  Users
 
 	mu     sync.Mutex // held to map a group
 	groups atomic.Pointer[[]*group]
-	rover  atomic.Uint32 // where the last claim ended
 }
 
 // Format fills the empty data file of an object that is being made.
-func Format(h *control.Handle, shared *Shared) error {
+func Format(h *object.Handle, shared *Shared) error {
 	if err := h.Data.Allocate(0, pageSize); err != nil {
 		return err
 	}
-	if h.Has(control.HasPipe) {
+	if h.Has(block.HasPipe) {
 		if err := h.Data.Allocate(SegmentSize, AheadSize); err != nil {
 			return err
 		}
@@ -117,11 +127,26 @@ func Format(h *control.Handle, shared *Shared) error {
 	return h.Data.WriteAt(signature, 0)
 }
 
-// Open checks and maps the data file.
-func Open(h *control.Handle, shared *Shared, users Users) (*Spool, error) {
+// Open checks and maps the data file. If the object is persistent, the caller then
+// sees to it that the spool is Whole.
+func Open(h *object.Handle, shared *Shared, users Users) (*Spool, error) {
+	found := make([]byte, len(signature))
+	if h.Data.ReadAt(found, 0) != nil || !bytes.Equal(found, signature) {
+		return nil, damaged("has the wrong magic number or version")
+	}
 	s := &Spool{h: h, shared: shared, users: users}
 	s.groups.Store(new([]*group))
-	if err := s.check(); err != nil {
+	if length := shared.length.Load(); length < firstSegment || length > maxSegments {
+		return nil, damaged("is said to have %d segments", length)
+	}
+	err := s.checkSize(pageSize)
+	if err == nil && h.Has(block.Owned) {
+		err = s.check()
+	}
+	if err == nil {
+		_, err = s.group(0)
+	}
+	if err != nil {
 		s.Close()
 		return nil, err
 	}
@@ -132,20 +157,11 @@ func damaged(format string, args ...any) error {
 	return errs.Because(errs.Corrupt, "data file "+format, args...)
 }
 
+// check says why the file is too short for its rows or for its last segment in use.
 func (s *Spool) check() error {
 	length := s.shared.length.Load()
-	if length < firstSegment || length > maxSegments {
-		return damaged("is said to have %d segments", length)
-	}
 	if err := s.checkSize(rowPage(length-1) + pageSize); err != nil {
 		return err
-	}
-	g, err := s.group(0)
-	if err != nil {
-		return err
-	}
-	if !bytes.HasPrefix(g[0][:], signature) {
-		return damaged("has the wrong magic number or version")
 	}
 	for i := length - 1; i >= firstSegment; i-- {
 		if i%groupSegments == 0 {
@@ -155,7 +171,7 @@ func (s *Spool) check() error {
 		if err != nil {
 			return err
 		}
-		if kind := seg.stamp().kind(); kind == forLog || kind == forReply {
+		if seg.stamp().warm() {
 			return s.checkSize(offset(i + 1))
 		}
 	}
@@ -190,7 +206,11 @@ func (s *Spool) group(n uint32) (*group, error) {
 		if err != nil {
 			return nil, err
 		}
-		groups[n] = (*group)(unsafe.Pointer(&mem[0]))
+		groups[n] = &group{segments: (*[groupSegments][SegmentSize]byte)(unsafe.Pointer(&mem[0]))}
+		if err := s.secureTable(n, mem); err != nil {
+			sys.Unmap(mem)
+			return nil, err
+		}
 		s.groups.Store(&groups)
 	}
 	return groups[n], nil
@@ -200,13 +220,14 @@ func (s *Spool) group(n uint32) (*group, error) {
 func (s *Spool) Close() {
 	for _, g := range *s.groups.Load() {
 		if g != nil {
-			sys.Unmap(unsafe.Slice(&g[0][0], groupSize))
+			sys.Unmap(unsafe.Slice(&g.segments[0][0], groupSize))
 		}
 	}
 }
 
-// Ahead returns the read-ahead area, which has space if the mailbox has a pipe.
-func (s *Spool) Ahead() []byte { return unsafe.Slice(&(*s.groups.Load())[0][1][0], AheadSize) }
+// Ahead returns the area for reading a pipe ahead, or for a durable log's checkpoints.
+// It has space only if the mailbox has a pipe, or once SecureAhead has given it some.
+func (s *Spool) Ahead() []byte { return unsafe.Slice(&(*s.groups.Load())[0].segments[1][0], AheadSize) }
 
 // A Segment is a mapped segment and its row.
 type Segment struct {
@@ -226,7 +247,7 @@ func (s *Spool) Segment(i uint32) (Segment, error) {
 	if err != nil {
 		return Segment{}, err
 	}
-	return Segment{i, &g[i%groupSegments], g.row(i)}, nil
+	return Segment{i, &g.segments[i%groupSegments], g.row(i)}, nil
 }
 
 // segments yields every segment from the given one on that can be mapped.

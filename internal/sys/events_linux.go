@@ -9,14 +9,14 @@ import (
 	"golang.org/x/sys/unix"
 )
 
-// A Widows set reports the write ends of pipes that lose their last reader.
-type Widows struct {
+// A HangUps set reports the write ends of pipes that lose their last reader.
+type HangUps struct {
 	fd   FD
 	file *os.File
 }
 
-// NewWidows returns an empty set.
-func NewWidows() (*Widows, error) {
+// NewHangUps returns an empty set.
+func NewHangUps() (*HangUps, error) {
 	fd, err := unix.EpollCreate1(unix.EPOLL_CLOEXEC)
 	if err != nil {
 		return nil, os.NewSyscallError("epoll_create", err)
@@ -25,17 +25,17 @@ func NewWidows() (*Widows, error) {
 		Close(FD(fd))
 		return nil, os.NewSyscallError("fcntl", err)
 	}
-	return &Widows{FD(fd), FD(fd).File("epoll")}, nil
+	return &HangUps{FD(fd), FD(fd).File("epoll")}, nil
 }
 
 // Add has fd reported once, under key.
-func (w *Widows) Add(fd FD, key uint64) error {
+func (w *HangUps) Add(fd FD, key uint64) error {
 	event := unix.EpollEvent{Events: unix.EPOLLONESHOT, Fd: int32(key), Pad: int32(key >> 32)}
 	return os.NewSyscallError("epoll_ctl", unix.EpollCtl(int(w.fd), unix.EPOLL_CTL_ADD, int(fd), &event))
 }
 
-// Drain calls widowed with each key that is due. It does not wait.
-func (w *Widows) Drain(widowed func(key uint64)) {
+// Drain calls hungUp with each key that is due. It does not wait.
+func (w *HangUps) Drain(hungUp func(key uint64)) {
 	var events [16]unix.EpollEvent
 	for {
 		n, err := unix.EpollWait(int(w.fd), events[:], 0)
@@ -46,14 +46,14 @@ func (w *Widows) Drain(widowed func(key uint64)) {
 			return
 		}
 		for _, e := range events[:n] {
-			widowed(uint64(uint32(e.Fd)) | uint64(e.Pad)<<32)
+			hungUp(uint64(uint32(e.Fd)) | uint64(e.Pad)<<32)
 		}
 	}
 }
 
 // Report calls due, which must drain the set, whenever a key may be due, until
 // Close. It holds no thread while it waits.
-func (w *Widows) Report(due func()) {
+func (w *HangUps) Report(due func()) {
 	if conn, err := w.file.SyscallConn(); err == nil {
 		_ = conn.Read(func(uintptr) bool {
 			due()
@@ -63,7 +63,7 @@ func (w *Widows) Report(due func()) {
 }
 
 // Close ends Report.
-func (w *Widows) Close() { _ = w.file.Close() }
+func (w *HangUps) Close() { _ = w.file.Close() }
 
 // Arrivals reports the entries that are renamed into one directory.
 type Arrivals struct{ file *os.File }

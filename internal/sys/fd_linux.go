@@ -2,8 +2,11 @@ package sys
 
 import (
 	"errors"
+	"fmt"
 	"io/fs"
 	"os"
+	"strconv"
+	"strings"
 
 	"golang.org/x/sys/unix"
 )
@@ -84,6 +87,8 @@ type Inode struct{ Dev, Ino uint64 }
 type Info struct {
 	Inode
 	Size        int64
+	Space       int64 // the bytes that it takes on the disk
+	Sticky      bool
 	Perm        fs.FileMode
 	FIFO, Plain bool
 	Mine        bool // owned by the effective user
@@ -100,20 +105,26 @@ func (fd FD) StatAt(name string) (Info, error) {
 		return unix.Fstatat(int(fd), name, &st, unix.AT_EMPTY_PATH|unix.AT_SYMLINK_NOFOLLOW)
 	})
 	return Info{
-		Inode: Inode{st.Dev, st.Ino},
-		Size:  st.Size,
-		Perm:  fs.FileMode(st.Mode).Perm(),
-		FIFO:  st.Mode&unix.S_IFMT == unix.S_IFIFO,
-		Plain: st.Mode&unix.S_IFMT == unix.S_IFREG,
-		Mine:  int(st.Uid) == os.Geteuid(),
-		UID:   int(st.Uid),
-		GID:   int(st.Gid),
+		Inode:  Inode{st.Dev, st.Ino},
+		Size:   st.Size,
+		Space:  st.Blocks * 512,
+		Sticky: st.Mode&unix.S_ISVTX != 0,
+		Perm:   fs.FileMode(st.Mode).Perm(),
+		FIFO:   st.Mode&unix.S_IFMT == unix.S_IFIFO,
+		Plain:  st.Mode&unix.S_IFMT == unix.S_IFREG,
+		Mine:   int(st.Uid) == os.Geteuid(),
+		UID:    int(st.Uid),
+		GID:    int(st.Gid),
 	}, err
 }
 
 // Chmod sets the permissions of the open file, whatever the umask.
 func (fd FD) Chmod(perm fs.FileMode) error {
-	return retry("chmod", "", func() error { return unix.Fchmod(int(fd), uint32(perm)) })
+	mode := uint32(perm.Perm())
+	if perm&fs.ModeSticky != 0 {
+		mode |= unix.S_ISVTX
+	}
+	return retry("chmod", "", func() error { return unix.Fchmod(int(fd), mode) })
 }
 
 // OutOfDescriptors reports whether err is a descriptor limit.
@@ -133,3 +144,15 @@ func NumberOf(err error) uint32 {
 
 // ErrorFor undoes NumberOf.
 func ErrorFor(number uint32) error { return unix.Errno(number) }
+
+// UserName describes a user, for a message. It reads the local list of users only,
+// since package os/user would bring cgo with it.
+func UserName(uid int) string {
+	users, _ := os.ReadFile("/etc/passwd")
+	for line := range strings.Lines(string(users)) {
+		if fields := strings.Split(line, ":"); len(fields) > 2 && fields[2] == strconv.Itoa(uid) {
+			return fmt.Sprintf("user %s (uid %d)", fields[0], uid)
+		}
+	}
+	return fmt.Sprint("uid ", uid)
+}

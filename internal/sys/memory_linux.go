@@ -1,6 +1,8 @@
 package sys
 
 import (
+	"errors"
+	"fmt"
 	"io"
 	"os"
 	"unsafe"
@@ -34,6 +36,10 @@ func (fd FD) Map(offset int64, length int, access Access) ([]byte, error) {
 		prot |= unix.PROT_WRITE
 	}
 	mem, err := unix.Mmap(int(fd), offset, length, prot, unix.MAP_SHARED)
+	if errors.Is(err, unix.ENOMEM) {
+		return nil, fmt.Errorf("%w: this process has run out of address space or of mappings; each handle reserves 16 MiB, "+
+			"and one on a mailbox 64 MiB more, so close some, raise ulimit -v, or use a 64-bit build", os.NewSyscallError("mmap", err))
+	}
 	if err != nil {
 		return nil, os.NewSyscallError("mmap", err)
 	}

@@ -29,6 +29,12 @@ func (fd FD) LimitPipe(size int) error {
 	return os.NewSyscallError("size pipe", err)
 }
 
+// PipeSize returns how many bytes the pipe holds, or PipeBuf if it cannot tell.
+func (fd FD) PipeSize() int {
+	n, _ := unix.FcntlInt(uintptr(fd), unix.F_GETPIPE_SZ, 0)
+	return max(n, PipeBuf)
+}
+
 // TryRead reads what a non-blocking pipe holds, which may be nothing.
 func (fd FD) TryRead(p []byte) (int, error) { return fd.try(unix.SYS_READ, "read", p) }
 
@@ -60,8 +66,8 @@ func NoReader(err error) bool {
 	return errors.Is(err, unix.EPIPE) || errors.Is(err, unix.ENXIO) || errors.Is(err, unix.ECONNRESET)
 }
 
-// Widowed reports whether the write end fd has lost its last reader.
-func (fd FD) Widowed() bool {
+// HungUp reports whether the write end fd has lost its last reader.
+func (fd FD) HungUp() bool {
 	fds := [1]unix.PollFd{{Fd: int32(fd)}}
 	err := retry("poll", "", func() error {
 		_, err := unix.Poll(fds[:], 0)
@@ -70,11 +76,11 @@ func (fd FD) Widowed() bool {
 	return err == nil && fds[0].Revents&unix.POLLERR != 0
 }
 
-// AwaitWidowed waits until the write end f has lost its last reader, and
+// AwaitHangUp waits until the write end f has lost its last reader, and
 // reports false if f is closed first.
-func AwaitWidowed(f *os.File) bool {
+func AwaitHangUp(f *os.File) bool {
 	conn, err := f.SyscallConn()
-	return err == nil && conn.Write(func(fd uintptr) bool { return FD(fd).Widowed() }) == nil
+	return err == nil && conn.Write(func(fd uintptr) bool { return FD(fd).HungUp() }) == nil
 }
 
 // WriteQuietly is f.Write, except that a broken pipe on standard output is an

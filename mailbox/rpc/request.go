@@ -141,7 +141,7 @@ func encodeThen[T any](v T, limit int, use func(raw) error) error {
 func decodeValue[Req any](r request) (v Req, err error) {
 	var landing codec.Landing[Req]
 	defer landing.Release()
-	if err := landing.Decode(codec.Message{Data: r.value}, &v); err != nil {
+	if err := landing.Decode(&codec.Message{Data: r.value}, &v); err != nil {
 		return v, errs.Invalid("the request does not fit %T: %v", v, err)
 	}
 	return v, nil

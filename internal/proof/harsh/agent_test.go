@@ -13,8 +13,8 @@ import (
 
 	"golang.org/x/sys/unix"
 
-	"github.com/pipepost/pipepost/internal/control"
 	"github.com/pipepost/pipepost/internal/names"
+	"github.com/pipepost/pipepost/internal/object"
 	"github.com/pipepost/pipepost/internal/proctest"
 	"github.com/pipepost/pipepost/link"
 	"github.com/pipepost/pipepost/mailbox"
@@ -98,7 +98,7 @@ func (a *agent) obey(ctx context.Context, command, name, mode string) (answer st
 	case "sweep":
 		root := proctest.Must(names.FindRoot(""))
 		defer root.Close()
-		removed, err := control.Sweep(root, true)
+		removed, err := object.Sweep(root, true)
 		return fmt.Sprint("removed ", len(removed)), err
 	case "pid":
 		return strconv.Itoa(os.Getpid()), nil

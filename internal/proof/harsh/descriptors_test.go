@@ -12,9 +12,11 @@ import (
 	"github.com/stretchr/testify/require"
 	"golang.org/x/sys/unix"
 
-	"github.com/pipepost/pipepost/internal/control"
+	"github.com/pipepost/pipepost/internal/block"
 	"github.com/pipepost/pipepost/internal/names"
+	"github.com/pipepost/pipepost/internal/object"
 	"github.com/pipepost/pipepost/internal/proctest"
+	"github.com/pipepost/pipepost/internal/wait"
 	"github.com/pipepost/pipepost/link"
 	"github.com/pipepost/pipepost/mailbox"
 	"github.com/pipepost/pipepost/sync"
@@ -45,10 +47,10 @@ func hoard(t *testing.T, spare int) (restore func()) {
 }
 
 // view maps an object, to see its waiters with no further descriptor.
-func view(t *testing.T, dir, name string) *control.Block {
+func view(t *testing.T, dir, name string) *block.Block {
 	root := got(names.FindRoot(dir))(t)
 	defer root.Close()
-	b := got(control.View(root, name))(t)
+	b := got(object.View(root, name))(t)
 	t.Cleanup(b.Close)
 	return b
 }
@@ -104,7 +106,7 @@ func TestDescriptorLimitStillReturnsTheMutexAfterAWait(t *testing.T) {
 	require.NoError(t, m.Lock(ctx))
 	waited := inBackground(1, func(int) error { return c.Wait(ctx, m) })
 	proctest.Until(t, "it waits", func() bool {
-		holder, _ := line.GuardState(0)
+		holder, _ := wait.GuardState(line, 0)
 		return holder == 0 && proctest.Waiters(parked) == 1
 	})
 	child.Tell("signal")

@@ -172,12 +172,19 @@ func TestFullDiskLeavesALockWorking(t *testing.T) {
 	const room = 64 // for waiters, in the page that an object is made with
 	ctx, dir := proctest.Context(t), smallDisk(t)
 	m := use(sync.OpenMutex("lock", sync.Dir(dir)))(t)
+	e := use(sync.OpenEvent("event", sync.Dir(dir)))(t)
 	fill(t, dir, 0)
+
 	require.NoError(t, m.Lock(ctx))
-	passed := inBackground(room, func(int) error { return pass(ctx, m) })
-	proctest.AwaitWaiters(t, dir, "lock", room)
-	require.ErrorIs(t, m.Lock(ctx), unix.ENOSPC)
+	passed := inBackground(2*room, func(int) error { return pass(ctx, m) }) // which have one record between them
+	proctest.AwaitWaiters(t, dir, "lock", 2*room)
 	require.NoError(t, m.Unlock())
+	requireAll(t, 2*room, passed)
+
+	passed = inBackground(room, func(int) error { return e.Wait(ctx) })
+	proctest.AwaitWaiters(t, dir, "event", room)
+	require.ErrorIs(t, e.Wait(ctx), unix.ENOSPC)
+	require.NoError(t, e.Set())
 	requireAll(t, room, passed)
 	require.NoError(t, sync.Remove("lock", sync.Dir(dir)))
 }

@@ -61,8 +61,8 @@ const wallClock = `Unix UnixMilli UnixMicro UnixNano Date AddDate UTC Local In R
 func TestScenarioClockChangeStretchesATimeout(t *testing.T) {
 	t.Parallel()
 	find := func(path, source string) []string {
-		// The first is a deadline that has always passed, and the second a barrier's round.
-		return findSelectors(t, path, source, wallClock, "time.Unix(1, 0)", "words.Round")
+		// That is a deadline that has always passed.
+		return findSelectors(t, path, source, wallClock, "time.Unix(1, 0)")
 	}
 	for _, bad := range []string{"time.Now().UnixNano()", "time.Unix(seconds, 0)", "deadline.Round(0)", "info.ModTime()", "unix.CLOCK_REALTIME"} {
 		require.Len(t, find("bad.go", "package p; var _ = "+bad), 1)

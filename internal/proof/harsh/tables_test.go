@@ -6,9 +6,10 @@ import (
 
 	"github.com/stretchr/testify/require"
 
-	"github.com/pipepost/pipepost/internal/control"
+	"github.com/pipepost/pipepost/internal/block"
 	"github.com/pipepost/pipepost/internal/handoff"
 	"github.com/pipepost/pipepost/internal/names"
+	"github.com/pipepost/pipepost/internal/object"
 	"github.com/pipepost/pipepost/internal/proctest"
 	"github.com/pipepost/pipepost/internal/sys"
 	"github.com/pipepost/pipepost/mailbox"
@@ -31,13 +32,13 @@ func TestSoakLimitOnHandles(t *testing.T) {
 	dir := t.TempDir()
 	open := func() (*sync.Mutex, error) { return sync.OpenMutex("lock", sync.Dir(dir)) }
 	first := use(open())(t)
-	bell := got(control.Join(dir, names.Private))(t)
+	bell := got(object.Join(dir, names.Private))(t)
 	defer bell.Leave()
-	second := got(control.Open(bell, "lock", control.Mutex))(t)
+	second := got(object.Open(bell, "lock", block.Mutex))(t)
 	defer second.Close()
 	var child []sys.FD
 	for launch, n := (handoff.Launch{}), 2; n < most-1; n++ {
-		parcel := got(second.Packer(control.Use)(launch))(t)
+		parcel := got(second.Packer(object.Use)(launch))(t)
 		second.Exit() // in place of parcel.Done
 		sys.Close(child...)
 		child = parcel.Files

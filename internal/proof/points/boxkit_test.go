@@ -6,8 +6,11 @@ import (
 	"context"
 	"errors"
 	"io"
+	"os"
+	"path/filepath"
 	"sync"
 
+	"github.com/pipepost/pipepost/internal/names"
 	"github.com/pipepost/pipepost/internal/proctest"
 	"github.com/pipepost/pipepost/internal/proof/storm/audit"
 	"github.com/pipepost/pipepost/link"
@@ -20,7 +23,11 @@ const (
 	piped lane = iota
 	shared
 	persistent
+	durable
+	referenced // and single messages are sent in place
 )
+
+func (l lane) isStored() bool { return l == persistent || l == durable }
 
 // A box is a mailbox as the subject of a scene.
 type box struct {
@@ -29,11 +36,14 @@ type box struct {
 	overwrite bool
 }
 
-func (b box) kit(dir, _ string) kit { return &boxKit{box: b, dir: mailbox.Dir(dir)} }
+func (b box) kit(dir, _ string) kit {
+	return &boxKit{box: b, dir: mailbox.Dir(dir), path: filepath.Join(dir, objectName)}
+}
 
 type boxKit struct {
 	box
 	dir   mailbox.Option
+	path  string
 	m     *mailbox.Mailbox[[]byte]
 	loans sync.Map // of deliveries, by the message's id
 }
@@ -59,7 +69,8 @@ func (res *result) got(p []byte, err error) error {
 }
 
 func (k *boxKit) options() []mailbox.Option {
-	opts := append([][]mailbox.Option{shared: {mailbox.SharedMemory()}, persistent: {mailbox.Persistent()}}[k.lane], k.dir)
+	opts := append([][]mailbox.Option{shared: {mailbox.SharedMemory()}, persistent: {mailbox.Persistent()},
+		durable: {mailbox.Durable()}, referenced: {mailbox.ByReference()}}[k.lane], k.dir)
 	if k.overwrite {
 		opts = append(opts, mailbox.Overwrite())
 	}
@@ -87,7 +98,7 @@ func (k *boxKit) perform(ctx context.Context, r request) (res result, err error)
 	case "send":
 		if r.Count > 1 {
 			res.N, err = k.m.SendBatch(ctx, payloads(r))
-		} else if err = k.m.Send(ctx, payloads(r)[0]); err == nil {
+		} else if err = k.send(ctx, payloads(r)[0]); err == nil {
 			res.N = 1
 		}
 	case "try-send":
@@ -127,13 +138,41 @@ func (k *boxKit) perform(ctx context.Context, r request) (res result, err error)
 	case "seal":
 		err = k.m.Seal()
 	case "close":
-		err = k.m.Close()
+		if err = k.m.Close(); r.Text == "cut" {
+			err = forgetStamp(k.path)
+		}
 	case "remove":
 		err = mailbox.Remove(objectName, k.dir)
 	default:
 		err = errors.ErrUnsupported
 	}
 	return res, err
+}
+
+func (k *boxKit) send(ctx context.Context, p []byte) error {
+	if k.lane == referenced {
+		return k.m.SendInPlace(ctx, len(p), filler(p))
+	}
+	return k.m.Send(ctx, p)
+}
+
+func filler(p []byte) func([]byte) error {
+	return func(space []byte) error {
+		copy(space, p)
+		return nil
+	}
+}
+
+// forgetStamp does what a power cut can: the first segment's row is as before its claim.
+func forgetStamp(path string) error {
+	const firstRow = 3 * 16
+	data, err := os.OpenFile(filepath.Join(path, names.DataFile), os.O_WRONLY, 0)
+	if err != nil {
+		return err
+	}
+	defer data.Close()
+	_, err = data.WriteAt(make([]byte, 8), firstRow)
+	return err
 }
 
 func (k *boxKit) loan(r request) *mailbox.Delivery[[]byte] {

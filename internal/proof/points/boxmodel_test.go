@@ -13,11 +13,11 @@ import (
 	"github.com/stretchr/testify/require"
 	"golang.org/x/sys/unix"
 
-	"github.com/pipepost/pipepost/internal/control"
 	"github.com/pipepost/pipepost/internal/names"
 	"github.com/pipepost/pipepost/internal/proof/storm/audit"
 	"github.com/pipepost/pipepost/internal/queue"
 	"github.com/pipepost/pipepost/internal/spool"
+	"github.com/pipepost/pipepost/internal/wait"
 	"github.com/pipepost/pipepost/mailbox"
 )
 
@@ -139,8 +139,8 @@ func (m *boxModel) mustWait(o *op, v sight, st queue.Stats) bool {
 			pid = child.PID()
 		}
 		return !queued && m.inLine(v) == 0 && (!st.Sealed || len(st.Borrowers) > 0) &&
-			(m.lane == persistent || slices.Contains(v.owners(), pid)) &&
-			v.waiting(control.Takers) == len(m.pending("receive", "accept")) &&
+			(m.lane.isStored() || slices.Contains(v.owners(), pid)) &&
+			v.waiting(wait.Takers) == len(m.pending("receive", "accept")) &&
 			len(slices.DeleteFunc(m.missing(), m.onLoan)) <= m.mayLose(st.Dropped)
 	}
 	return false
@@ -149,9 +149,9 @@ func (m *boxModel) mustWait(o *op, v sight, st queue.Stats) bool {
 // inLine counts the senders that wait for their turn.
 func (m *boxModel) inLine(v sight) int {
 	if m.capacity == mailbox.Rendezvous {
-		return v.waiting(control.Givers, control.GuardLine(queue.TailGuard))
+		return v.waiting(wait.Givers, wait.GuardLine(queue.TailGuard))
 	}
-	return v.waiting(control.Givers)
+	return v.waiting(wait.Givers)
 }
 
 // mayLose returns how many messages may be missing: one for each receive that was
@@ -165,6 +165,9 @@ func (m *boxModel) mayLose(dropped uint64) int {
 }
 
 func (m *boxModel) probe() {
+	if a := m.actors["A"]; m.lane.isStored() && a != nil && !a.open { // an opener that is mending holds up the next
+		return
+	}
 	sending := slices.ContainsFunc(m.pendingOf(victim), func(o *op) bool { return o.is("send", "call") })
 	m.prompt("P open", "P stats", "A try-receive", "P try-send 47")
 	if m.capacity == mailbox.Unbounded && !sending {
@@ -188,7 +191,7 @@ func (m *boxModel) finish() {
 	}
 	m.check()
 	m.closeAll()
-	if m.lane == persistent {
+	if m.lane.isStored() {
 		m.play("A remove")
 	}
 	m.await(func() error {
@@ -220,6 +223,11 @@ func (m *boxModel) audit(box *mailbox.Mailbox[[]byte]) {
 	data, err := os.Open(filepath.Join(m.dir, objectName, names.DataFile))
 	require.NoError(m, err)
 	defer data.Close()
+	buffers, err := os.Open(filepath.Join(m.dir, objectName, names.BuffersFile))
+	if m.lane == referenced {
+		require.NoError(m, err)
+		defer buffers.Close()
+	}
 	sealed := false
 	m.look(objectName, func(v sight) {
 		st, err := queue.Measure(v.Block, v.living)
@@ -236,5 +244,9 @@ func (m *boxModel) audit(box *mailbox.Mailbox[[]byte]) {
 	require.NoError(m, unix.Fstat(int(data.Fd()), &info))
 	if !sealed && m.capacity != mailbox.Rendezvous {
 		require.LessOrEqual(m, info.Blocks*512, int64(idleSpace), "the spool keeps its space")
+	}
+	if !sealed && m.capacity != mailbox.Rendezvous && m.lane == referenced {
+		require.NoError(m, unix.Fstat(int(buffers.Fd()), &info))
+		require.LessOrEqual(m, info.Blocks*512, int64(8<<10), "the buffers keep their space")
 	}
 }

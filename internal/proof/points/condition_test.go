@@ -12,7 +12,7 @@ import (
 
 	"github.com/stretchr/testify/require"
 
-	"github.com/pipepost/pipepost/internal/control"
+	"github.com/pipepost/pipepost/internal/wait"
 	"github.com/pipepost/pipepost/sync"
 )
 
@@ -162,7 +162,7 @@ func (m *conditionModel) unrest(v sight) error {
 		return fmt.Errorf("%v still waits", others[0])
 	}
 	// A waiter that a dead signaller was moving is on the list after Signalled.
-	if len(waiters) > 0 && v.waiting(control.Parked, control.Signalled+1) != len(waiters) {
+	if len(waiters) > 0 && v.waiting(wait.Parked, wait.Signalled+1) != len(waiters) {
 		return fmt.Errorf("one of %v is signalled, and still waits", waiters)
 	}
 	return nil

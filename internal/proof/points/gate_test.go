@@ -9,8 +9,7 @@ import (
 
 	"github.com/stretchr/testify/require"
 
-	"github.com/pipepost/pipepost/internal/control"
-	"github.com/pipepost/pipepost/internal/words"
+	"github.com/pipepost/pipepost/internal/block"
 	"github.com/pipepost/pipepost/sync"
 )
 
@@ -86,7 +85,7 @@ func (m *gateModel) excuses(o *op) bool {
 func (m *gateModel) end(o *op) {
 	switch {
 	case o.is("wait") && o.ok():
-		require.True(m, words.Flag(m.found[o]).IsSet() || m.state() != m.found[o], "%v did not wait", o)
+		require.True(m, m.found[o]%2 == 1 || m.state() != m.found[o], "%v did not wait", o)
 	case o.is("arrive") && o.ok():
 		together := m.all(func(other *op) bool { return other.is("arrive") && (other.ended == 0 || other.ended > o.began) })
 		require.GreaterOrEqual(m, len(together), m.parties, "%v passed with too few", o)
@@ -95,7 +94,7 @@ func (m *gateModel) end(o *op) {
 
 func (m *gateModel) unrest(v sight) error {
 	for _, o := range m.pending("wait") {
-		if word := v.State().Load(); word != m.found[o] || words.Flag(word).IsSet() {
+		if word := v.State().Load(); word != m.found[o] || word%2 == 1 {
 			return fmt.Errorf("%v still waits", o)
 		}
 	}
@@ -103,11 +102,11 @@ func (m *gateModel) unrest(v sight) error {
 	if len(arrived) == 0 {
 		return nil
 	}
-	if round := words.Round(v.State().Load()); round&words.Broken != 0 || round.Arrived() != len(arrived) || len(arrived) >= m.parties {
+	if round := v.State().Load(); uint32(round) != uint32(len(arrived)) || len(arrived) >= m.parties {
 		return fmt.Errorf("%v still wait, in round %#x", arrived, round)
 	}
 	for r := range v.Refs {
-		if v.Role(r)&control.Party != 0 && !v.living(r) {
+		if v.Role(r)&block.Party != 0 && !v.living(r) {
 			return fmt.Errorf("%v still wait for a dead party", arrived)
 		}
 	}

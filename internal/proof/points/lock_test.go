@@ -8,29 +8,44 @@ import (
 	"fmt"
 	"io/fs"
 	"math"
+	"os"
 	"strconv"
 
 	"github.com/stretchr/testify/require"
 
-	"github.com/pipepost/pipepost/internal/control"
-	"github.com/pipepost/pipepost/internal/words"
+	"github.com/pipepost/pipepost/internal/block"
+	"github.com/pipepost/pipepost/internal/proctest"
+	"github.com/pipepost/pipepost/internal/sys"
+	"github.com/pipepost/pipepost/internal/wait"
 	"github.com/pipepost/pipepost/sync"
 )
 
 // A lock is a subject of which actors hold units: a mutex has one, a semaphore its
 // permits, and a read-write mutex very many, of which a writer takes all.
 type lock struct {
-	kind  control.Kind
+	kind  block.Kind
 	units int
 }
 
 var (
-	mutex     = lock{control.Mutex, 1}
-	rwmutex   = lock{control.RWMutex, math.MaxInt16}
-	semaphore = lock{control.Semaphore, 3}
+	mutex     = lock{block.Mutex, 1}
+	rwmutex   = lock{block.RWMutex, math.MaxInt16}
+	semaphore = lock{block.Semaphore, 3}
 )
 
 func (l lock) kit(dir, _ string) kit { return &lockKit{lock: l, dir: sync.Dir(dir)} }
+
+// inheriting is a mutex with priority inheritance, where the doomed actor runs at a low priority.
+type inheriting struct{ lock }
+
+func (l inheriting) kit(dir, who string) kit {
+	if who == doomed {
+		for _, thread := range sys.Threads(os.Getpid()) {
+			proctest.Check(sys.SetPriority(thread, sys.Priority{Nice: 19}))
+		}
+	}
+	return &lockKit{lock: l.lock, dir: sync.Dir(dir), options: []sync.Option{sync.PriorityInheritance()}}
+}
 
 type exclusive interface {
 	Lock(context.Context) error
@@ -42,9 +57,10 @@ type exclusive interface {
 
 type lockKit struct {
 	lock
-	dir sync.Option
-	m   exclusive
-	s   *sync.Semaphore
+	dir     sync.Option
+	options []sync.Option
+	m       exclusive
+	s       *sync.Semaphore
 }
 
 func refused(ok bool, err error) error {
@@ -58,13 +74,13 @@ func (k *lockKit) perform(ctx context.Context, r request) (res result, err error
 	switch {
 	case r.Verb == "remove":
 		return res, sync.Remove(objectName, k.dir)
-	case k.kind == control.Semaphore:
+	case k.kind == block.Semaphore:
 		return k.count(ctx, r)
 	}
 	switch r.Verb {
 	case "open":
-		if k.kind == control.Mutex {
-			k.m, err = sync.OpenMutex(objectName, k.dir)
+		if k.kind == block.Mutex {
+			k.m, err = sync.OpenMutex(objectName, append(k.options, k.dir)...)
 		} else {
 			k.m, err = sync.OpenRWMutex(objectName, k.dir)
 		}
@@ -154,7 +170,7 @@ func (m *lockModel) end(o *op) {
 		return
 	}
 	m.held[o.who] = o.request.N
-	if m.abandoned && m.kind != control.Semaphore {
+	if m.abandoned && m.kind != block.Semaphore {
 		require.Equal(m, "true", o.result.Text, "%v was not told of the death", o)
 	}
 	if m.stopped {
@@ -176,8 +192,8 @@ func (m *lockModel) holders() (n int) {
 
 func (m *lockModel) free(v sight) int {
 	free := m.units
-	if m.kind == control.Semaphore && v.Block != nil {
-		free = int(words.Permits(v.State().Load()).Pool())
+	if m.kind == block.Semaphore && v.Block != nil {
+		free = int(v.State().Load() % (1 << block.RefBits))
 	}
 	for _, units := range m.held {
 		free -= units
@@ -186,8 +202,8 @@ func (m *lockModel) free(v sight) int {
 }
 
 func (m *lockModel) unrest(v sight) error {
-	lists := []control.List{control.Takers, control.GuardLine(0)}
-	if m.kind == control.Semaphore {
+	lists := []wait.List{wait.Takers, wait.GuardLine(0)}
+	if m.kind == block.Semaphore {
 		lists = lists[:1]
 	}
 	switch free, waiters := m.free(v), m.pending("take", "wait"); {
@@ -201,7 +217,7 @@ func (m *lockModel) unrest(v sight) error {
 
 func (m *lockModel) probe() {
 	m.prompt("P open", "P try", "P give")
-	if m.kind == control.Semaphore {
+	if m.kind == block.Semaphore {
 		m.prompt("P value")
 	}
 	m.interrupt("P take 1", "P cancel")
@@ -214,7 +230,7 @@ func (m *lockModel) finish() {
 	m.closeAll()
 	m.must("Z open")
 	all := m.units
-	if m.kind == control.Semaphore {
+	if m.kind == block.Semaphore {
 		all = m.must("Z value").result.N
 		leastPosts, mostPosts := m.tally("post")
 		leastWaits, mostWaits := m.tally("wait")

@@ -5,8 +5,10 @@ package points
 import (
 	"slices"
 
-	"github.com/pipepost/pipepost/internal/control"
+	"github.com/pipepost/pipepost/internal/block"
 	"github.com/pipepost/pipepost/internal/names"
+	"github.com/pipepost/pipepost/internal/object"
+	"github.com/pipepost/pipepost/internal/wait"
 )
 
 // objectName is the name of the object that a scene is about.
@@ -46,25 +48,25 @@ func (indifferent) gone(string)      {}
 
 // A sight is a read-only look at an object. Its Block is nil if there is none.
 type sight struct {
-	*control.Block
+	*block.Block
 	root names.Root
 }
 
 func (s *stage) look(name string, use func(sight)) {
-	view, err := control.View(s.root, name)
+	view, err := object.View(s.root, name)
 	if err == nil {
 		defer view.Close()
 	}
 	use(sight{view, s.root})
 }
 
-func (v sight) living(r control.Ref) bool { return v.Living(v.root, r) }
+func (v sight) living(r block.Ref) bool { return v.Living(v.root, r) }
 
 // waiting counts the live waiters on the lists.
-func (v sight) waiting(lists ...control.List) (n int) {
-	for e := range v.Entries {
+func (v sight) waiting(lists ...wait.List) (n int) {
+	for e := range wait.Records(v.Block) {
 		if slices.Contains(lists, e.List()) && v.living(e.Ref()) {
-			n++
+			n += e.Goroutines()
 		}
 	}
 	return n
@@ -76,7 +78,7 @@ func (v sight) owners() (pids []int) {
 		return nil
 	}
 	for r := range v.Refs {
-		if v.Role(r)&control.Owner != 0 && v.living(r) {
+		if v.Role(r)&block.Owner != 0 && v.living(r) {
 			pid, _ := v.Who(r)
 			pids = append(pids, pid)
 		}
@@ -86,7 +88,7 @@ func (v sight) owners() (pids []int) {
 
 // ended reports whether the object is no more, though nobody may have noticed.
 func (v sight) ended() bool {
-	return v.Block == nil || v.Gone() || v.Has(control.Owned) && len(v.owners()) == 0
+	return v.Block == nil || v.Gone() || v.Has(block.Owned) && len(v.owners()) == 0
 }
 
 func (s *stage) hasEnded(name string) (ended bool) {

@@ -29,36 +29,39 @@ func sceneNamed(name string) scene {
 	return scenes[slices.IndexFunc(scenes, func(s scene) bool { return s.name == name })]
 }
 
-var scenes = slices.Concat(boxScenes(), lifeScenes, syncScenes())
+var scenes = slices.Concat(boxScenes(), lifeScenes, syncScenes(), topicScenes)
 
 func boxScenes() (all []scene) {
 	const unbounded = mailbox.Unbounded
 	add := func(name, script string, boxes ...box) {
 		for _, b := range boxes {
-			full := fmt.Sprintf("%s-%s-%d", name, [...]string{"pipe", "shared", "persistent"}[b.lane], b.capacity)
+			full := fmt.Sprintf("%s-%s-%d", name, [...]string{"pipe", "shared", "persistent", "durable", "referenced"}[b.lane], b.capacity)
 			all = append(all, scene{full, b, "A create;" + script})
 		}
 	}
 	add("sender", `V open; B open; A receive; A receive; V send 103; V send 47 3; B send 47; V send 47; B send 47;
 		A receive; A receive; A receive; A receive; A receive; A receive; V send 400000; B send 47; V cancel; V close`,
-		box{2, piped, false}, box{0, piped, false}, box{0, shared, false}, box{1, persistent, false}, box{unbounded, piped, false})
+		box{2, piped, false}, box{0, piped, false}, box{0, shared, false}, box{1, persistent, false}, box{unbounded, piped, false},
+		box{2, durable, false}, box{2, referenced, false}, box{0, referenced, false})
 	add("stream", `V inherit; B open; A receive; V send 47; V send 103; B send 47; V send 47; V send 47; V send 47; A receive;
 		V receive; V receive; V send 47; A receive; V receive; V close`, box{4, shared, false}, box{unbounded, persistent, false})
 	add("followers", `V open; A receive; A receive; A receive; V send 47; V send 47; V send 47`, box{4, shared, false})
 	add("receiver", `V inherit; B open; V receive; A receive; B send 1007; B send 503; B send 103 2; B send 47; B send 200000;
 		V receive; V receive; V receive; V receive; V receive; A receive; V cancel; B send 23; V close`,
 		box{2, piped, false}, box{0, piped, false}, box{1, shared, false}, box{unbounded, piped, false}, box{unbounded, persistent, false})
+	add("leader", `V inherit; V receive; V receive; A receive; V receive; A send 47; A send 47; A send 47; A send 47`, box{4, shared, false})
 	add("spill", `V inherit; A send 4007 17; V send 4007; V receive; V send 4007; A drain; V send 103; V receive`, box{unbounded, piped, false})
 	add("borrower", `V inherit; B open; B send 103; V accept; A accept; V requeue; A requeue; V accept; V reply;
 		B send 200000; V accept; B send 47; V accept; A receive; V reply; V close`,
-		box{1, piped, false}, box{0, piped, false}, box{unbounded, persistent, false})
+		box{1, piped, false}, box{0, piped, false}, box{unbounded, persistent, false}, box{unbounded, durable, false}, box{1, referenced, false})
+	add("mender", `A send 103 2; A close cut; V open; A open; V receive; V send 47; A receive`, box{4, persistent, false}, box{4, durable, false})
 	add("reopener", `D open; A send 103 3; A accept; D accept; D dies; V open; V accept; A reply; V reply; A receive`, box{4, persistent, false})
 	add("last-loan", `V inherit; A send 103 2; A seal; V accept; V accept; A receive; V reply; V reply`, box{2, piped, false})
-	add("sealer", `V open; B open; B send 47 2; V send 47; V seal; A receive; A receive`, box{1, piped, false}, box{0, shared, false})
+	add("sealer", `V open; B open; B send 47 2; V send 47; V seal; A receive; A receive`, box{1, piped, false}, box{0, shared, false}, box{1, durable, false})
 	add("caller", `V open; B open; A accept; V call 103; A reply 200000; V call 47; A accept; A outwait; V cancel; A reply;
 		V call 47; B call 47; V cancel; A accept; A reply 47`, box{1, piped, false}, box{0, shared, false})
 	add("server", `V inherit; B open; V accept; B call 103; V reply 200000; B call 47; V accept; V outwait; B cancel; V reply;
-		B call 47; V receive; B call 47; V accept; V close`, box{unbounded, piped, false}, box{0, piped, false}, box{1, persistent, false})
+		B call 47; V receive; B call 47; V accept; V reply 47; B call 47; V accept; V reply 47; B call 47; V accept; V close`, box{unbounded, piped, false}, box{0, piped, false}, box{1, persistent, false})
 	add("overwriter", `V inherit; A send 103 2; V send 47; A drain; A send 47 2; A accept; A requeue; V send 70000 2; V receive`,
 		box{2, piped, true}, box{2, persistent, true})
 
@@ -109,6 +112,7 @@ func syncScenes() []scene {
 		{"mutex-after-waiter", mutex, `A open; B open; D open; V open; A take; D take; V take; B take; D dies; A give; V give`},
 		// A waiter that gives up leaves the line armed, so the victim's spin covers it.
 		{"mutex-after-quitter", mutex, `A open; B open; V open; A take; B take; B cancel; V take; B take; A give; V give`},
+		{"mutex-raiser", inheriting{mutex}, `A open; D open; V open; D take; V take; A take; D give; V give; A give`},
 		{"mutex-remover", mutex, `A open; V open; V remove; A take`},
 		{"reader", rwmutex, `A open; B open; V open; V take 1; A take; B take 1; V give; V take 1; A give; B give; A take; V close`},
 		{"writer", rwmutex, `A open; B open; V open; A take 1; V take; B take 1; A give; V give; B give; V take; A take; V close`},

@@ -192,7 +192,7 @@ func (s *stage) start(line string) *op {
 	return nil
 }
 
-var openers = []string{"open", "create", "claim", "inherit"}
+var openers = []string{"open", "create", "claim", "inherit", "subscribe"}
 
 // play plays lines that are parted by semicolons, and comes to rest after each.
 // It returns the last line's call.

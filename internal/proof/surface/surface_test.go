@@ -104,8 +104,9 @@ func describe(object types.Object) []string {
 // layers lists the library from the bottom up.
 var layers = []string{
 	"internal/errs", "internal/race", "internal/fault", "internal/sys", "internal/codec", "internal/names",
-	"internal/handoff", "internal/tokens", "internal/peer", "internal/control", "internal/words", "internal/spool",
-	"internal/queue", "internal/direct", "link", "mailbox", "mailbox/rpc", "sync", "sync/pipelock", "sync/jobserver",
+	"internal/handoff", "internal/tokens", "internal/peer", "internal/block", "internal/wait", "internal/describe", "internal/object",
+	"internal/spool", "internal/buffers", "internal/journal", "internal/queue", "internal/topic", "internal/direct",
+	"link", "mailbox", "mailbox/rpc", "sync", "sync/pipelock", "sync/jobserver",
 }
 
 func TestImportsPointDown(t *testing.T) {

@@ -9,8 +9,8 @@ import (
 	"fmt"
 	"os"
 
-	"github.com/pipepost/pipepost/internal/control"
 	"github.com/pipepost/pipepost/internal/names"
+	"github.com/pipepost/pipepost/internal/object"
 	"github.com/pipepost/pipepost/mailbox"
 )
 
@@ -73,7 +73,7 @@ func Capacity(m *mailbox.Mailbox[[]byte], capacity int, overwrites bool) error {
 // Swept checks that a directory whose users have all ended is empty, once a
 // newcomer has come and gone.
 func Swept(dir string) error {
-	bell, err := control.Join(dir, names.Private)
+	bell, err := object.Join(dir, names.Private)
 	if err != nil {
 		return err
 	}

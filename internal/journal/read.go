@@ -1,0 +1,180 @@
+package journal
+
+import (
+	"slices"
+
+	"github.com/pipepost/pipepost/internal/block"
+	"github.com/pipepost/pipepost/internal/buffers"
+	"github.com/pipepost/pipepost/internal/codec"
+	"github.com/pipepost/pipepost/internal/errs"
+	"github.com/pipepost/pipepost/internal/fault"
+	"github.com/pipepost/pipepost/internal/spool"
+	"github.com/pipepost/pipepost/internal/sys"
+)
+
+// A Mode says what Read does with a message's bytes.
+type Mode uint8
+
+const (
+	// Copy appends them to the Data of the Message.
+	Copy Mode = iota
+	// Keep is Copy for a message that may be read again. Bytes that came by pipe are put
+	// in the log, where they can stay.
+	Keep
+	// InPlace is Keep, but gives the buffer itself as Data if the bytes lie in one.
+	InPlace
+	// Skip passes over them.
+	Skip
+)
+
+// A Message is one that was read.
+type Message struct {
+	// Before a read, Data is the memory to use.
+	codec.Message
+	Extras
+	PID int
+}
+
+// A Reader reads a log, for one goroutine at a time. With the pipe lane, only whoever
+// moves the head may read a message for the first time.
+type Reader struct {
+	j       *Journal
+	segment spool.Segment
+}
+
+// Reader returns a new reader.
+func (j *Journal) Reader() Reader { return Reader{j: j} }
+
+// Read fills m from the message at c, which has been committed, and moves c past it.
+// After an error c is as it was. If that is errs.Corrupt, SkipDamage finds the next.
+func (r *Reader) Read(c *Cursor, mode Mode, m *Message) error {
+	j := r.j
+	if r.segment.Index != c.Segment || r.segment.Bytes == nil {
+		if err := j.enter(&r.segment, c, sys.Read); err != nil {
+			return err
+		}
+	}
+	stored, rest := entryIn(&r.segment, c.Position)
+	sys.Prefetch(rest, lookAhead)
+	e := *stored
+	if !j.isSound(&e, c.Position) || e.number != uint32(c.Count) {
+		m.Call = 0
+		return errs.Because(errs.Corrupt, "the header of message %d fails its checksum", c.Count+1)
+	}
+	m.Form, m.PID, m.Call, m.Buffer = e.form, int(e.pid), e.call, 0
+	position, segment := c.Position, c.Segment
+	if room := padded(int(e.size)); room < len(rest) && e.flags == 0 && mode != Skip {
+		m.Data, position = append(m.Data[:0], rest[:e.size]...), position+uint64(entrySize+room)
+	} else {
+		p := spool.Place{Position: position, Segment: r.segment}
+		if err := j.readParts(&p, &e, mode, m); err != nil {
+			return err
+		}
+		position, segment = p.Position, p.Segment.Index
+	}
+	if j.checked && mode != Skip && block.Checksum(0, m.Data) != e.proof {
+		if mode == InPlace && m.Buffer != 0 {
+			m.Data = nil // which is not the caller's to reuse
+		}
+		return errs.Because(errs.Corrupt, "a message of %d bytes fails its checksum", e.size)
+	}
+	c.Count, c.Position, c.Segment, c.Bytes = c.Count+1, position, segment, c.Bytes+uint64(e.size)
+	return nil
+}
+
+// readParts is for a message whose bytes do not simply follow its entry in one segment.
+func (j *Journal) readParts(p *spool.Place, e *entry, mode Mode, m *Message) (err error) {
+	var elsewhere []byte
+	switch {
+	case e.flags&referenced != 0 && j.buffers == nil:
+		err = errs.Because(errs.Corrupt, "a message names a buffer, and there are none")
+	case e.flags&referenced != 0 && mode != Skip:
+		m.Buffer = buffers.Index(e.link)
+		elsewhere, err = j.buffers.Bytes(m.Buffer, int(e.size), sys.Read)
+	case e.flags&(piped|spilled) != 0:
+		elsewhere, err = j.frameOf(e)
+	}
+	if err == nil {
+		err = j.spool.Read(p, nil, entrySize)
+	}
+	switch {
+	case err != nil:
+		return err
+	case mode == Skip:
+	case e.flags&(piped|referenced) == 0:
+		return j.readBytes(p, int(e.size), e.room(), &m.Message)
+	case m.Buffer != 0 && mode == InPlace:
+		m.Data = elsewhere
+	default:
+		if m.Data = append(m.Data[:0], elsewhere...); mode != Copy && e.flags&piped != 0 {
+			return j.spool.Walk(p, e.room(), func(_ spool.Segment, part []byte) { elsewhere = elsewhere[copy(part, elsewhere):] })
+		}
+	}
+	return j.spool.Read(p, nil, e.room())
+}
+
+// readBytes gives m the length bytes at p, and moves p on by size, which is no less.
+func (j *Journal) readBytes(p *spool.Place, length, size int, m *codec.Message) (err error) {
+	if length > cap(m.Data) && length > spool.SegmentSize {
+		m.Data, err = j.spool.ReadNew(p, length, size)
+		return err
+	}
+	m.Data = slices.Grow(m.Data[:0], length)[:length]
+	return j.spool.Read(p, m.Data, size)
+}
+
+// Again is Read in mode Keep or InPlace for a message that was read in one of those before.
+func (r *Reader) Again(c Cursor, mode Mode, m *Message) error {
+	j := r.j
+	if err := j.enter(&r.segment, &c, sys.Read); err != nil {
+		return err
+	}
+	stored, _ := entryIn(&r.segment, c.Position)
+	e := *stored
+	if e.flags&(piped|spilled) == 0 || !j.isSound(&e, c.Position) || e.number != uint32(c.Count) {
+		return r.Read(&c, mode, m)
+	}
+	e.flags, m.Form, m.PID, m.Extras = 0, e.form, int(e.pid), Extras{}
+	return j.readParts(&spool.Place{Position: c.Position, Segment: r.segment}, &e, mode, m)
+}
+
+// SizeAt returns the size of the message at c, or 0 if it cannot be read.
+func (j *Journal) SizeAt(c Cursor) int {
+	var seg spool.Segment
+	if j.enter(&seg, &c, sys.Read) == nil {
+		if e, _ := entryIn(&seg, c.Position); j.isSound(e, c.Position) {
+			return int(e.size)
+		}
+	}
+	return 0
+}
+
+// MoveHead commits c as the head, whose word is w.
+func (j *Journal) MoveHead(w Word, c *Cursor) {
+	next := j.Head.prepare(w, c)
+	fault.Point("head.staged")
+	j.Head.Word.Store(uint64(next))
+	fault.Point("head.committed")
+}
+
+// SkipDamage moves c, where a read failed, to the next sound entry or else to the tail.
+// It adds the messages that it passes to the cursor's Tally.
+func (j *Journal) SkipDamage(c *Cursor) {
+	_, next := j.Tail.Snapshot()
+search:
+	for p := range j.spool.Surviving(c.Position&^(entrySize-1), next.Position, c.Segment) {
+		for end := min(p.Position+uint64(len(p.Rest())), next.Position); p.Position < end; p.Position += entrySize {
+			e, _ := entryIn(&p.Segment, p.Position)
+			n := uint64(e.number - uint32(c.Count))
+			// None is lost if the cursor only had the wrong segment.
+			if n < next.Count-c.Count && (n > 0 || p.Segment.Index != c.Segment) && j.isSound(e, p.Position) {
+				// Their sizes are lost with them, so the count of bytes is close, not exact.
+				bytes := min(c.Bytes+p.Position-c.Position-n*entrySize, next.Bytes)
+				next = Cursor{Count: c.Count + n, Position: p.Position, Bytes: bytes, Segment: p.Segment.Index}
+				break search
+			}
+		}
+	}
+	next.Tally = c.Tally + next.Count - c.Count
+	*c = next
+}

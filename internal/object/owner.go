@@ -1,0 +1,152 @@
+package object
+
+import (
+	"cmp"
+	"errors"
+	"io/fs"
+	"sync/atomic"
+
+	"github.com/pipepost/pipepost/internal/block"
+	"github.com/pipepost/pipepost/internal/errs"
+	"github.com/pipepost/pipepost/internal/fault"
+	"github.com/pipepost/pipepost/internal/names"
+	"github.com/pipepost/pipepost/internal/peer"
+	"github.com/pipepost/pipepost/internal/sys"
+)
+
+// Invariants:
+//   - An Owned object is gone once no live slot has the role Owner, and the
+//     first to see that marks it so. Gone is for good.
+//   - A new owner is marked, and the life word changed, while an old owner is
+//     still alive. The mark of gone is a compare-and-swap against the life word
+//     as it was before the search, so a search that missed the new owner fails.
+//   - A death between the mark and the removal of the name leaves an object that
+//     the next opener or sweep removes.
+
+// liveOwner returns an owner that is alive, or else marks the object gone.
+func liveOwner(b *block.Block, alive func(block.Ref) bool) (block.Ref, bool) {
+	for {
+		life := b.Life()
+		if life.Gone() {
+			return 0, false
+		}
+		for r := range b.Refs {
+			if b.Role(r)&block.Owner != 0 && alive(r) {
+				return r, true
+			}
+		}
+		b.LifeWord().CompareAndSwap(uint64(life), uint64(life|block.GoneMark))
+		fault.Point("owner.none")
+	}
+}
+
+// LiveOwner returns an owner that is alive. If there is none, it ends the object.
+func (h *Handle) LiveOwner() (block.Ref, error) {
+	if h.Gone() {
+		return 0, errs.Gone
+	}
+	r, ok := liveOwner(h.Block, h.Alive)
+	if !ok {
+		_ = h.End() // whoever may remove the name will do it in a sweep
+		return 0, errs.Gone
+	}
+	return r, nil
+}
+
+// End marks the object gone, tells its waiters, and frees its name.
+func (h *Handle) End() error {
+	h.LifeWord().Or(uint64(block.GoneMark))
+	fault.Point("object.ended")
+	h.Lines.WakeAll()
+	if h.Name == "" {
+		return nil
+	}
+	return h.freeName()
+}
+
+// freeName removes the name, if it is still this object's. It needs only one
+// descriptor, which closing a mailbox has freed.
+func (h *Handle) freeName() error {
+	dir, err := h.Bell.Root.FD.OpenDir(h.Name)
+	if err == nil {
+		defer sys.Close(dir)
+		named, errNamed := dir.StatAt(names.ControlFile)
+		own, errOwn := h.File.Stat()
+		if err = cmp.Or(errNamed, errOwn); err == nil && named.Inode == own.Inode {
+			err = h.Bell.Root.Clear(h.Name, dir)
+		}
+	}
+	if errors.Is(err, fs.ErrNotExist) || sys.NotDirectory(err) {
+		return nil
+	}
+	return err
+}
+
+// Disown takes r's ownership away, and reports whether it had any.
+func (h *Handle) Disown(r block.Ref) bool {
+	if !h.SwapRole(r, block.Owner, 0) {
+		return false
+	}
+	fault.Point("owner.disowned")
+	h.OwnersChanged()
+	h.Lines.WakeAll()
+	return true
+}
+
+// An OwnerWatch tells a handle cheaply that its object still has an owner.
+type OwnerWatch struct{ last atomic.Pointer[ownerSeen] }
+
+type ownerSeen struct {
+	life    block.Life
+	owner   block.Ref
+	contact *peer.Contact
+}
+
+func (s *ownerSeen) holds(h *Handle) bool {
+	return s != nil && s.life == h.Life() && s.contact.Current() && (s.owner == 0 || h.Attached(s.owner))
+}
+
+// Check returns an owner that was alive a few milliseconds ago, or 0 if the
+// object needs none. While nothing changes it makes no system call.
+func (w *OwnerWatch) Check(h *Handle) (block.Ref, error) {
+	if s := w.last.Load(); s.holds(h) {
+		return s.owner, nil
+	}
+	return w.find(h)
+}
+
+func (w *OwnerWatch) find(h *Handle) (block.Ref, error) {
+	for {
+		s := ownerSeen{life: h.Life()}
+		id := h.Bell.ID
+		var err error
+		if h.Has(block.Owned) {
+			s.owner, err = h.LiveOwner()
+			id = h.Peer(s.owner)
+		} else if s.life.Gone() {
+			err = errs.Gone
+		}
+		if err == nil {
+			s.contact, err = h.Bell.Contact(id)
+		}
+		if err != nil {
+			return 0, err
+		}
+		if s.contact != nil {
+			w.last.Store(&s)
+			return s.owner, nil
+		}
+	}
+}
+
+// Use runs call between Enter and Exit, if the object has not ended.
+func (w *OwnerWatch) Use(h *Handle, call func() error) error {
+	if err := h.Enter(); err != nil {
+		return err
+	}
+	defer h.Exit()
+	if _, err := w.Check(h); err != nil {
+		return err
+	}
+	return call()
+}

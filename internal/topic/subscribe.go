@@ -1,0 +1,283 @@
+package topic
+
+import (
+	"context"
+	"errors"
+	"io"
+	"runtime/debug"
+	"sync"
+	"sync/atomic"
+
+	"github.com/pipepost/pipepost/internal/block"
+	"github.com/pipepost/pipepost/internal/errs"
+	"github.com/pipepost/pipepost/internal/fault"
+	"github.com/pipepost/pipepost/internal/journal"
+	"github.com/pipepost/pipepost/internal/race"
+	"github.com/pipepost/pipepost/internal/wait"
+)
+
+// A Subscription is one subscriber's place in a topic. It has a handle of its own.
+type Subscription struct {
+	*Topic
+	place *place
+	lossy bool
+
+	mu       sync.Mutex // never held while waiting
+	reader   journal.Reader
+	at       journal.Cursor
+	tailSeen uint64
+	missed   atomic.Uint64
+}
+
+// Another returns a new handle on the topic, to subscribe with.
+func (t *Topic) Another() (other *Topic, err error) {
+	err = t.use(func() error {
+		h, err := t.Handle.Duplicate()
+		if err == nil {
+			other, err = New(h)
+		}
+		return err
+	})
+	return other, err
+}
+
+// Subscribe makes t a subscription, which starts with up to replay of the latest messages.
+func Subscribe(ctx context.Context, t *Topic, isLossy bool, replay int) (*Subscription, error) {
+	s := &Subscription{Topic: t, lossy: isLossy, reader: t.log.Reader()}
+	if err := t.use(func() error { return s.begin(ctx, uint64(replay)) }); err != nil {
+		return nil, err
+	}
+	return s, nil
+}
+
+func (s *Subscription) begin(ctx context.Context, replay uint64) error {
+	if err := s.lock(ctx, wait.Patient); err != nil {
+		return err
+	}
+	defer s.guard.Unlock()
+	h := s.Handle
+	if _, s.at = s.log.Tail.Snapshot(); replay > 0 {
+		start := s.at.Count - min(s.at.Count, replay, uint64(h.Count))
+		_, s.at = s.log.Head.Snapshot()
+		if err := s.skipTo(&s.reader, &s.at, start); err != nil {
+			return err
+		}
+	}
+	i, err := places(h.Block).Claim(&h.Attachment, 0, func(_ int, p *place) bool { return !h.Attached(block.RefIn(p.holder.Load())) })
+	if err != nil {
+		return err
+	}
+	holder := uint64(h.Ref)
+	if s.lossy {
+		holder |= lossy
+	} else {
+		s.shared.slowest = min(s.shared.slowest, s.at.Count)
+	}
+	s.place = places(h.Block).At(i)
+	s.place.count.Store(s.at.Count)
+	s.place.holder.Store(holder)
+	fault.Point("topic.subscribed")
+	return nil
+}
+
+// Missed returns how many messages the subscription has passed over.
+func (s *Subscription) Missed() uint64 { return s.missed.Load() }
+
+// A Receipt is a message that was received.
+type Receipt struct {
+	journal.Message
+	// Mode is set before the receive, to Copy or InPlace.
+	Mode journal.Mode
+	pin  *pin
+}
+
+// Unpin ends the use of a message that was received in place. The handle must be held.
+func (r *Receipt) Unpin() {
+	if r.pin != nil {
+		r.pin.Store(0)
+		r.pin = nil
+	}
+}
+
+// Receive fills r with the next message. After the last, it gives io.EOF if the topic is
+// sealed and errs.Gone if it has ended. If it only tries, it gives errs.Empty rather than wait.
+func (s *Subscription) Receive(ctx context.Context, p wait.Patience, r *Receipt) error {
+	if err := s.Handle.Enter(); err != nil {
+		return err
+	}
+	defer s.Handle.Exit()
+	if ctx.Err() == nil {
+		if ok, err := s.take(p, r); ok || err != nil {
+			return err
+		}
+	}
+	w := s.waiter(p)
+	defer w.Leave()
+	for {
+		ok, err := s.poll(ctx, &w, r)
+		if !ok && err == nil {
+			err = w.Wait(ctx)
+		}
+		if ok || err != nil {
+			return err
+		}
+	}
+}
+
+func (s *Subscription) waiter(p wait.Patience) wait.Waiter {
+	w := s.lines.Waiter(wait.Unordered, p)
+	w.Outlives = true
+	return w
+}
+
+// poll is one round of a receive. If it neither takes a message nor fails, the waiter is
+// ready to wait.
+func (s *Subscription) poll(ctx context.Context, w *wait.Waiter, r *Receipt) (bool, error) {
+	for {
+		if _, err := w.Look(ctx); err != nil {
+			return false, err
+		}
+		owner, ended := s.owner.Check(s.Handle) // before the tail, so that no last message is missed
+		tail := s.log.Tail.Load()
+		switch {
+		case s.place.count.Load() < tail.Count() && w.Outranked():
+			return false, nil
+		case s.place.count.Load() < tail.Count():
+			if ok, err := s.take(w.Patience, r); ok || err != nil {
+				return ok, err
+			}
+			continue
+		case tail&journal.Sealed != 0:
+			race.Acquire(s.Handle.ID)
+			return false, io.EOF
+		case ended != nil:
+			return false, ended
+		case w.Patience.Tries():
+			return false, errs.Empty
+		case w.Joined():
+			s.shared.sleepers.Store(1)
+			w.Expect(&s.shared.sleepers.Uint64, 1)
+		}
+		w.Expect(&s.log.Tail.Word, uint64(tail))
+		w.Watch(owner)
+		return false, nil
+	}
+}
+
+// take takes the next message, if there is one and a publisher does not overrun it meanwhile.
+func (s *Subscription) take(p wait.Patience, r *Receipt) (ok bool, err error) {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	if s.at.Count >= s.tailSeen || s.lossy {
+		s.pace.BeforeLook(p)
+		s.tailSeen = s.log.Tail.Load().Count()
+		if s.pace.Found(int64(s.tailSeen - s.at.Count)); s.at.Count >= s.tailSeen {
+			return false, nil
+		}
+	}
+	race.Acquire(s.Handle.ID)
+	at := s.at
+	if s.lossy {
+		ok, err = s.readLossy(&at, r)
+	} else {
+		ok, err = true, s.read(&at, r)
+	}
+	if !ok || at == s.at {
+		return false, err
+	}
+	if passed := at.Count - s.at.Count; err != nil {
+		s.missed.Add(passed)
+	} else if passed > 1 {
+		s.missed.Add(passed - 1)
+	}
+	s.at = at
+	s.place.count.Store(at.Count)
+	fault.Point("topic.advanced")
+	if !s.lossy {
+		s.lines.Wake(wait.Givers)
+	}
+	if at.Count >= s.tailSeen {
+		s.log.Tidy()
+	}
+	if err == errNoneKept { //nolint:errorlint // it is never wrapped
+		return false, nil
+	}
+	return err == nil, err
+}
+
+var errNoneKept = errors.New("no message is kept")
+
+// read moves at past one message, or past damage.
+func (s *Subscription) read(at *journal.Cursor, r *Receipt) error {
+	next := *at
+	err := s.reader.Read(&next, r.Mode, &r.Message)
+	if err == nil && r.Mode == journal.InPlace && r.Buffer != 0 {
+		err = s.pinBuffer(r)
+	}
+	if err == nil {
+		*at = next
+	} else if errors.Is(err, errs.Corrupt) {
+		s.log.SkipDamage(at)
+	}
+	return err
+}
+
+func (s *Subscription) pinBuffer(r *Receipt) error {
+	h := s.Handle
+	_, err := pins(h.Block).Claim(&h.Attachment, 0, func(_ int, p *pin) bool {
+		old := p.Load()
+		r.pin = p
+		return !h.Attached(block.RefIn(old)) && p.CompareAndSwap(old, uint64(r.Buffer)<<block.RefBits|uint64(h.Ref))
+	})
+	if fault.Point("topic.pinned"); err != nil {
+		r.pin = nil
+	}
+	return err
+}
+
+// readLossy first moves at on to the last capacity messages. It reports false, with at
+// undefined, if a publisher overran it, since then what it read may be anything.
+func (s *Subscription) readLossy(at *journal.Cursor, r *Receipt) (ok bool, err error) {
+	if _, head := s.log.Head.Snapshot(); head.Count > at.Count {
+		*at = head
+	}
+	memory, number := r.Data, at.Count
+	defer debug.SetPanicOnFault(debug.SetPanicOnFault(true)) // space that was given back faults on a full tmpfs
+	defer func() {
+		s.place.count.Add(0) // so that the reads above are done before the next
+		if ok = s.log.Head.Load().Count() <= number; !ok {
+			_ = recover()
+			r.Unpin()
+			r.Data, err = memory, nil
+		}
+	}()
+	tail := s.log.Tail.Load().Count()
+	oldest := tail - min(tail, uint64(s.Handle.Count))
+	for m := (journal.Message{}); at.Count < oldest && err == nil; {
+		err = s.reader.Read(at, journal.Skip, &m)
+	}
+	if err == nil {
+		number = at.Count
+	}
+	if at.Count == tail { // a publisher has dropped every message to make room for its own
+		return true, errNoneKept
+	}
+	return true, s.read(at, r)
+}
+
+// Source returns a receive into r, for wait.Select.
+func (s *Subscription) Source(r *Receipt) wait.Source { return source{s, r} }
+
+type source struct {
+	s *Subscription
+	r *Receipt
+}
+
+func (s source) Begin(p wait.Patience) (wait.Waiter, error) { return s.s.waiter(p), s.s.Handle.Enter() }
+
+func (s source) Poll(ctx context.Context, w *wait.Waiter) (bool, error) { return s.s.poll(ctx, w, s.r) }
+
+func (s source) End(w *wait.Waiter, _ bool) {
+	w.Leave()
+	s.s.Handle.Exit()
+}

@@ -1,0 +1,177 @@
+// Package topic is what a topic means: one journal, and a place in it for each subscriber.
+//
+// Invariants:
+//   - Publishers append under the one guard, and move the head under it too. The head is
+//     the oldest message that is kept, for a subscriber or for replay.
+//   - A subscriber has a cell, marked with its handle's Ref, that counts the messages
+//     before its place. It moves with one store, and goes stale with its handle.
+//   - A subscription begins under the guard. From then on, the head never passes it unless
+//     it is lossy. A lossy one reads first, and then checks that the head has not.
+//   - A subscriber that reads a buffer has a pin, marked likewise. It pins, and then checks
+//     the head; a publisher moves the head, and then checks the pins.
+//   - A publisher that dies leaves something staged, which the next gives back. One that
+//     dies before it rings has changed the tail, which a patrol sees.
+package topic
+
+import (
+	"context"
+	"iter"
+	"sync/atomic"
+
+	"github.com/pipepost/pipepost/internal/block"
+	"github.com/pipepost/pipepost/internal/buffers"
+	"github.com/pipepost/pipepost/internal/describe"
+	"github.com/pipepost/pipepost/internal/fault"
+	"github.com/pipepost/pipepost/internal/journal"
+	"github.com/pipepost/pipepost/internal/object"
+	"github.com/pipepost/pipepost/internal/wait"
+)
+
+// Unbounded is the capacity of a topic whose publishers never wait.
+const Unbounded = -1
+
+// shared is a topic's part of the body of its control block. The blank is the journal's.
+type shared struct {
+	_        [1280]byte
+	sleepers block.Word // 1 if a subscriber may need a ring
+	slowest  uint64     // under the guard: no subscriber that loses nothing is before this message
+}
+
+type place struct {
+	holder atomic.Uint64 // Ref, and the bit lossy
+	count  atomic.Uint64
+}
+
+const lossy = 1 << 63
+
+// A pin is buffer << 40 | Ref.
+type pin struct{ atomic.Uint64 }
+
+// A topic has no loans and no calls, so it has their tables.
+func places(b *block.Block) block.Table[place] { return block.TableOf[place](b, block.LoanTable) }
+func pins(b *block.Block) block.Table[pin]     { return block.TableOf[pin](b, block.CallTable) }
+
+// subscribers yields each place that is not stale, and its holder.
+func subscribers(b *block.Block) iter.Seq2[*place, block.Ref] {
+	return func(yield func(*place, block.Ref) bool) {
+		for i := range places(b).Len() {
+			p := places(b).At(i)
+			if holder := block.RefIn(p.holder.Load()); b.Attached(holder) && !yield(p, holder) {
+				return
+			}
+		}
+	}
+}
+
+func (p *place) isLossy() bool { return p.holder.Load()&lossy != 0 }
+
+// A Topic is one handle on a topic.
+type Topic struct {
+	Handle *object.Handle
+
+	lines  *wait.Lines
+	log    journal.Journal
+	shared *shared
+	owner  object.OwnerWatch
+
+	guard  wait.Guard
+	reader journal.Reader // under the guard
+	pace   wait.Pace
+}
+
+// New checks a topic and returns the handle on it. It takes h over, also on error.
+func New(h *object.Handle) (*Topic, error) {
+	t := &Topic{Handle: h, lines: h.Lines, shared: block.Body[shared](h.Block), guard: h.Lines.Guard(0)}
+	t.lines.Relax(wait.GuardLine(0))
+	if err := t.log.Open(h, journal.Hooks{Reading: t.isPinned, Idle: t.dropWhenIdle}); err != nil {
+		return nil, err
+	}
+	t.reader = t.log.Reader()
+	return t, nil
+}
+
+// Close detaches.
+func (t *Topic) Close() {
+	t.Handle.CloseWith(func() bool {
+		t.log.Close(true)
+		return false
+	})
+}
+
+// use runs call between Enter and Exit, if the topic has not ended.
+func (t *Topic) use(call func() error) error { return t.owner.Use(t.Handle, call) }
+
+// Seal ends publishing. It takes no guard: a publish in progress fails to commit.
+func (t *Topic) Seal() error {
+	return t.use(func() error {
+		t.log.Seal()
+		t.lines.WakeAll()
+		return nil
+	})
+}
+
+// Subscribers returns how many are alive.
+func (t *Topic) Subscribers() (n int, err error) {
+	err = t.use(func() error {
+		for _, holder := range subscribers(t.Handle.Block) {
+			if t.Handle.Alive(holder) {
+				n++
+			}
+		}
+		return nil
+	})
+	return n, err
+}
+
+func (t *Topic) isPinned(buffer buffers.Index) bool {
+	for i := range pins(t.Handle.Block).Len() {
+		if word := pins(t.Handle.Block).At(i).Load(); word>>block.RefBits == uint64(buffer) && t.Handle.RecentlyAlive(block.RefIn(word)) {
+			return true
+		}
+	}
+	return false
+}
+
+func (t *Topic) lock(ctx context.Context, p wait.Patience) error {
+	repair, err := t.guard.Lock(ctx, p)
+	if repair {
+		t.log.Retract()
+		fault.Point("topic.repaired")
+	}
+	return err
+}
+
+func init() { describe.Register(block.Topic, describeTopic) }
+
+// describeTopic counts a message as received once every subscriber that loses none has had it.
+func describeTopic(r *describe.Report) error {
+	start, end, err := journal.Ends(r.Block)
+	if err != nil {
+		return err
+	}
+	_, head := start.Snapshot()
+	word, tail := end.Snapshot()
+	m, received, subscribed := r.NewMailbox(), tail.Count, 0
+	blockers := map[block.Ref]int64{}
+	for p, holder := range subscribers(r.Block) {
+		if !r.Hold(holder, describe.Either(p.isLossy(), "lossy subscription", "subscription"), 1) {
+			continue
+		}
+		if subscribed++; p.isLossy() {
+			continue
+		}
+		count := p.count.Load()
+		if received = min(received, count); r.Count > 0 && int64(tail.Count-count) >= r.Count {
+			blockers[holder] = 1
+		}
+	}
+	m.Depth, m.Sent, m.Received, m.Sealed = int(tail.Count-received), tail.Count, received, word&journal.Sealed != 0
+	m.Bytes = tail.Bytes - head.Bytes
+	r.Details.Mailbox, r.Details.Topic = m, &describe.Topic{Subscribers: subscribed}
+	r.Status = describe.Either(m.Sealed, "sealed", "open")
+	r.AwaitAll("message", wait.Unordered)
+	for _, w := range r.AwaitAll("room", wait.Givers, wait.GuardLine(0)) {
+		w.Shares, w.Progress = blockers, received
+	}
+	return nil
+}
