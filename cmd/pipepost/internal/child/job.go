@@ -62,6 +62,8 @@ type Result struct {
 	Interrupted bool
 	// CutOff says that it left a process whose output is no longer read.
 	CutOff bool
+
+	stopped bool // its family has been made to end
 }
 
 // The faults of a job.
@@ -103,7 +105,7 @@ func (r *Runner) Run(ctx context.Context, j Job) (Result, error) {
 	s.start(j)
 
 	result, waitErr := r.supervise(ctx, f)
-	if result.CutOff, err = s.finish(); !result.Succeeded() || err != nil {
+	if result.CutOff, err = s.finish(); !result.stopped && (!result.Succeeded() || err != nil) {
 		f.stop(r.Hurried, syscall.SIGTERM)
 		result.CutOff = false
 	}
@@ -150,7 +152,7 @@ func (r *Runner) supervise(ctx context.Context, f family) (result Result, err er
 		}
 		end(errTerminal)
 	})
-	if !spare() {
+	if result.stopped = !spare(); result.stopped {
 		<-stopped
 		if cause := context.Cause(running); errors.Is(cause, ErrTimeLimit) || errors.Is(cause, errTerminal) {
 			result.Fault = cause
