@@ -26,6 +26,12 @@ func (f *format) addNull(cmd *cobra.Command, usage string) {
 	cmd.MarkFlagsMutuallyExclusive("raw", "null")
 }
 
+// addForOutput adds the flags of a command that prints messages.
+func (f *format) addForOutput(cmd *cobra.Command) {
+	f.addTo(cmd, "write strings and bytes as they are, with nothing after them", "print strings as JSON too")
+	f.addNull(cmd, "end each message with NUL, not a newline")
+}
+
 func (f format) end() byte {
 	if f.null {
 		return 0

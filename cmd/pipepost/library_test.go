@@ -41,6 +41,8 @@ func TestSendToAProgram(t *testing.T) {
 
 	_, remarks := s.run(1, "recv", "orders")
 	assert.Contains(t, remarks, "only the process that owns")
+	_, remarks = s.run(1, "peek", "orders")
+	assert.Contains(t, remarks, "ersistent")
 }
 
 func TestRecvFromAProgram(t *testing.T) {
@@ -50,13 +52,15 @@ func TestRecvFromAProgram(t *testing.T) {
 		require.NoError(t, m.Send(proctest.Context(t), v))
 	}
 	require.NoError(t, m.Seal())
-	out, remarks := s.run(1, "recv", "q")
-	assert.Equal(t, `text
+	for _, command := range []string{"peek", "recv"} {
+		out, remarks := s.run(1, command, "q")
+		assert.Equal(t, `text
 {"ID":7,"Items":["a"],"Price":0.5}
 "AP8="
 "1970-01-01T00:00:01.000000005Z"
 `, out)
-	assert.Regexp(t, "cannot decode.*began 9201", remarks)
+		assert.Regexp(t, "cannot decode.*began 9201", remarks)
+	}
 }
 
 func TestMoveKeepsMessagesAsTheyAre(t *testing.T) {

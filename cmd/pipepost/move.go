@@ -71,7 +71,7 @@ func (m *mover) moveOne(ctx context.Context) (moved int, err error) {
 		return 0, err
 	}
 	if err := m.to.send(ctx, m.timeout, d.Value); err != nil {
-		return 0, fmt.Errorf("%s stays in %q: %w", excerpt(d.Value), m.name, err)
+		return 0, giveBack(d, fmt.Errorf("%s stays in %q: %w", excerpt(d.Value), m.name, err))
 	}
 	return 1, d.Ack()
 }

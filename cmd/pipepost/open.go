@@ -104,6 +104,13 @@ func (b *box) accept(ctx context.Context, t timeout, noWait bool) (d *delivery, 
 	return d, err
 }
 
+// giveBack returns a message without using up an attempt, since what went wrong was
+// no fault of the message. It passes that error on.
+func giveBack(d *delivery, why error) error {
+	_ = d.Return() // if this fails, closing the mailbox still returns it
+	return why
+}
+
 func (b *box) send(ctx context.Context, t timeout, m message) error {
 	return t.waitOrTry(ctx, fmt.Sprintf("room in %q", b.name),
 		func(ctx context.Context) error { return b.Send(ctx, m) }, func() error { return b.TrySend(m) })

@@ -15,15 +15,16 @@ type pool struct {
 	timeout timeout
 	noWait  bool
 	handle  func(context.Context, *delivery) error
+	alone   func(*delivery) bool // if set, picks the messages that no other handler may run beside
 	remark  func(format string, args ...any)
 
 	accepting context.Context
 	stop      context.CancelFunc
-	tasks     sync.WaitGroup // the handlers, and what they have put off
-	putOff    chan struct{}  // has an element for each of the latter
+	waiting   sync.WaitGroup // the tasks that handlers have put off
+	putOff    chan struct{}  // has an element for each of them
 
 	mu      sync.Mutex
-	pending int // how many tasks there are
+	pending int // how many tasks there are, running or put off
 	onIdle  context.CancelFunc
 	failed  error
 }
@@ -37,6 +38,7 @@ func (p *pool) run(ctx context.Context) (result error) {
 	p.accepting, p.stop = context.WithCancel(ctx)
 	defer p.stop()
 	p.putOff = make(chan struct{}, mostPutOff)
+	var handlers sync.WaitGroup
 	for places := make(chan struct{}, p.jobs); ; {
 		places <- struct{}{}
 		d, err := p.next()
@@ -46,9 +48,13 @@ func (p *pool) run(ctx context.Context) (result error) {
 			<-places
 			continue
 		}
+		if err == nil && p.accepting.Err() != nil { // it came just as the pool stopped
+			err = giveBack(d, context.Cause(p.accepting))
+		}
 		if err != nil {
 			p.stop()
-			p.tasks.Wait()
+			handlers.Wait()
+			p.waiting.Wait()
 			if p.failed != nil {
 				return p.failed
 			} else if errors.Is(err, io.EOF) {
@@ -56,14 +62,24 @@ func (p *pool) run(ctx context.Context) (result error) {
 			}
 			return err
 		}
-		p.spawn(places, func() error { return p.handle(ctx, d) })
+		alone := p.alone != nil && p.alone(d)
+		if alone && len(places) > 1 {
+			// It must not be held meanwhile, since the others may kill this process.
+			p.count(0, d.Return())
+			<-places
+		} else {
+			p.spawn(&handlers, places, func() error { return p.handle(ctx, d) })
+		}
+		if alone {
+			handlers.Wait()
+		}
 	}
 }
 
 // spawn runs a task that has a place among places, and then frees that place.
-func (p *pool) spawn(places chan struct{}, task func() error) {
+func (p *pool) spawn(group *sync.WaitGroup, places chan struct{}, task func() error) {
 	p.count(+1, nil)
-	p.tasks.Go(func() {
+	group.Go(func() {
 		p.count(-1, task())
 		<-places
 	})
@@ -73,7 +89,7 @@ func (p *pool) spawn(places chan struct{}, task func() error) {
 // If the pool stops first, the task runs then.
 func (p *pool) later(delay time.Duration, task func() error) {
 	p.putOff <- struct{}{}
-	p.spawn(p.putOff, func() error {
+	p.spawn(&p.waiting, p.putOff, func() error {
 		select {
 		case <-time.After(delay):
 		case <-p.accepting.Done():

@@ -26,7 +26,10 @@ func (a *app) recv() *cobra.Command {
 		Short: "Print messages until the mailbox is sealed and drained",
 		Long: `Print one message a line until the mailbox is sealed and drained. Strings print as
 they are, and other values as JSON. A message leaves the mailbox only once it has
-been written out. With -n, the exit code is 5 if there was no message at all.`,
+been written out. With -n, the exit code is 5 if there was no message at all.
+
+A pipe takes whatever is written to it, even if nothing reads it: "recv | head -3" can
+use up thousands of messages. To look, use peek; to pass messages on, use move.`,
 		Example: `  pipepost recv jobs
   pipepost recv jobs --json --no-wait
   pipepost recv jobs -n 1 --raw --timeout 5 > a.png`,
@@ -44,8 +47,7 @@ been written out. With -n, the exit code is 5 if there was no message at all.`,
 		}),
 	}
 	r.addTo(cmd)
-	f.addTo(cmd, "write strings and bytes as they are, with nothing after them", "print strings as JSON too")
-	f.addNull(cmd, "end each message with NUL, not a newline")
+	f.addForOutput(cmd)
 	o.addTo(cmd, "a message")
 	return cmd
 }
@@ -92,7 +94,7 @@ func (r *receiver) gather(ctx context.Context, most int) error {
 	return err
 }
 
-// write acknowledges the messages that went out whole. Close returns the others.
+// write acknowledges the messages that went out whole, and returns the others.
 func (r *receiver) write(ctx context.Context) (printed int, err error) {
 	var written atomic.Int64
 	if text := r.text; len(text) > 0 {
@@ -106,6 +108,8 @@ func (r *receiver) write(ctx context.Context) (printed int, err error) {
 		if int64(l.end) <= written.Load() {
 			err = cmp.Or(err, l.Ack())
 			printed++
+		} else {
+			err = giveBack(l.delivery, err)
 		}
 	}
 	r.text, r.loans = r.text[:0], r.loans[:0]

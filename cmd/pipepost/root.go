@@ -50,7 +50,7 @@ the processes that use them are doing. There is no daemon.
 			root.AddCommand(cmd)
 		}
 	}
-	group("Messages", a.create(), a.send(), a.recv(), a.move(), a.seal(), a.work(), a.serve(), a.call())
+	group("Messages", a.create(), a.send(), a.recv(), a.peek(), a.move(), a.seal(), a.work(), a.serve(), a.call())
 	group("Taking turns", a.lock(), a.sem(), a.barrier(), a.event(), a.jobserver())
 	group("Looking and tidying", a.ls(), a.stat(), a.top(), a.deadlocks(), a.rm(), a.gc())
 	return root

@@ -170,7 +170,11 @@ func TestStoppedWorkReturnsItsMessage(t *testing.T) {
 			require.NoError(t, c.Cmd.Process.Signal(signal))
 			assert.Equal(t, want, ending(t, c))
 			s.await("never", "attached=0")
-			assert.Equal(t, "job\n2\n", s.ok("work", "q", "--", "sh", "-c", "cat; echo $PIPEPOST_ATTEMPT"))
+			attempt := "1"
+			if signal == syscall.SIGKILL {
+				attempt = "2"
+			}
+			assert.Equal(t, "job\n"+attempt+"\n", s.ok("work", "q", "--", "sh", "-c", "cat; echo $PIPEPOST_ATTEMPT"))
 		})
 	}
 }
@@ -205,7 +209,11 @@ func TestRecvThatIsCutOffLosesNothing(t *testing.T) {
 				assert.Equal(t, 141, s.ended(cmd))
 				left = second + "\nc\n"
 			}
-			assert.Equal(t, left, s.ok("recv", "q"))
+			attempts := "3" // only a kill uses one up
+			if how != "kill" {
+				attempts = "1"
+			}
+			assert.Equal(t, left, s.ok("work", "q", "--max-attempts", attempts, "--", "cat"))
 		})
 	}
 }

@@ -27,10 +27,11 @@ CMD reads the message on its standard input: a string or JSON with a newline aft
 it, and bytes as they are. With --arg the message is CMD's last argument instead.
 $PIPEPOST_ATTEMPT is 1 the first time.
 
-Ctrl-C or SIGTERM stops the jobs and returns their messages; a second one kills the
-jobs at once. If work is killed, so are its jobs, before their messages return.`,
+Ctrl-C or SIGTERM stops the jobs and returns their messages, with no attempt used up; a
+second one kills the jobs at once. If work is killed, so are its jobs, before their
+messages return.`,
 		Example: `  pipepost work jobs -j 4 --arg -- gzip -kf --
-  pipepost work jobs --arg --tag --no-wait -- grep -c error --
+  pipepost work jobs --arg --tag --no-wait -- tail -n 3 --
   pipepost work urls --arg --job-timeout 5min --retry-delay 10 --joblog log.jsonl -- curl -fsSO --url`,
 		Args:              thenCommand(nameAnd(0)),
 		ValidArgsFunction: a.firstName(block.Mailbox),
@@ -56,7 +57,7 @@ jobs at once. If work is killed, so are its jobs, before their messages return.`
 			}
 			keepOnBrokenPipe()
 			w.progress = newProgress(w.command.Hurried, w.box, quiet)
-			w.timeout, w.handle, w.remark = o.timeout, w.attempt, w.progress.remark
+			w.timeout, w.handle, w.alone, w.remark = o.timeout, w.attempt, w.mustRunAlone, w.progress.remark
 			err = w.runCommands(a.dir)
 			if w.progress.finish(); w.progress.dead.Load() > 0 && err == nil {
 				return exitDeadLetters

@@ -17,6 +17,7 @@ import (
 	"github.com/stretchr/testify/require"
 
 	"github.com/pipepost/pipepost/internal/proctest"
+	"github.com/pipepost/pipepost/mailbox"
 )
 
 // steps are the ways in which a job may run a step. The step holds the lock "step" until it is killed.
@@ -26,7 +27,7 @@ var steps = map[string]string{
 	"with no environment":   `env -i PATH="$PATH" PIPEPOST_DIR="$PIPEPOST_DIR"`,
 }
 
-const step = " pipepost lock step -- pipepost event wait never"
+const step = " pipepost lock step -- pipepost event wait never --timeout 2min"
 
 // lockIsFree is a job that fails if an earlier run still holds the lock.
 var lockIsFree = []string{"--", "pipepost", "lock", "step", "-n", "--", "true"}
@@ -87,6 +88,50 @@ func TestKilledGuardianIsReplaced(t *testing.T) {
 	c.Kill()
 	assert.Equal(t, "job\n", s.ok("recv", "q"))
 	s.ok(lockIsFree[2:]...)
+}
+
+func TestOnlyTheJobThatKillsItsWorkerIsGivenUp(t *testing.T) {
+	t.Parallel()
+	for _, attempts := range []string{"2", "3"} {
+		t.Run(attempts, func(t *testing.T) {
+			s := newShell(t)
+			s.queue("q", "a", "poison", "b", "c")
+			// Before their last attempt, all four are running when the worker dies.
+			work := []string{"work", "q", "-j", "4", "--arg", "--max-attempts", attempts, "--", "sh", "-c", `
+				if [ $PIPEPOST_ATTEMPT != $0 ]; then
+					pipepost barrier all.$PIPEPOST_ATTEMPT 4
+					[ $1 = poison ] || pipepost event wait never
+				fi
+				[ $1 != poison ] || { kill -9 $PPID; pipepost event wait never; }
+				pipepost lock alone -n -- sleep 0.02`, attempts}
+			for range proctest.Must(strconv.Atoi(attempts)) {
+				s.run(-1, work...)
+			}
+			s.run(3, work...)
+			assert.Equal(t, "poison\n", s.ok("recv", "q.dead", "--no-wait"))
+		})
+	}
+}
+
+func TestLastAttemptIsNotHeldBesideOtherJobs(t *testing.T) {
+	s := newShell(t)
+	m := create[string](s, "q", mailbox.Persistent())
+	s.ok("send", "q", "last", "poison")
+	require.NoError(t, m.Seal())
+	d := proctest.Must(m.TryAccept())
+	c := s.start("work", "q", "-j", "2", "--max-attempts", "2", "--", "pipepost", "event", "wait", "never")
+	s.await("never", "waiters=1")
+	s.await("q", "waiters=1")
+	require.NoError(t, d.Requeue())
+	s.await("q", "depth=1 waiters=0")
+	c.Kill()
+	assert.Equal(t, "last\npoison\n", s.ok("work", "q", "--max-attempts", "2", "--", "cat"))
+}
+
+func TestLastAttemptsAfterPlainFailuresRunTogether(t *testing.T) {
+	s := newShell(t)
+	s.queue("q", "same", "same", "other")
+	s.ok("work", "q", "-j", "3", "--max-attempts", "2", "--", "sh", "-c", `[ $PIPEPOST_ATTEMPT = 2 ] && pipepost barrier all 3`)
 }
 
 func TestWaitForARetryLosesNothing(t *testing.T) {

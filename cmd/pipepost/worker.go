@@ -21,6 +21,8 @@ import (
 //   - It is acknowledged only after its job's output has been written, or after it has
 //     been sent to the dead letters. A kill in between repeats the run or the send.
 //   - It stays on loan while it waits for a retry. A kill only cuts that wait short.
+//   - An attempt is used up by a failure of the job, or by the worker's death. When the
+//     worker stops for any other reason, the message returns as it was.
 type worker struct {
 	runner
 	app         *app
@@ -30,6 +32,11 @@ type worker struct {
 	tag         bool
 	log         jobLog
 	progress    *progress
+	last        lastAttempts
+}
+
+func (w *worker) mustRunAlone(d *delivery) bool {
+	return d.Attempt > 1 && d.Attempt == w.maxAttempts && !w.last.expected(d.Value)
 }
 
 func (w *worker) attempt(ctx context.Context, d *delivery) error {
@@ -45,7 +52,7 @@ func (w *worker) attempt(ctx context.Context, d *delivery) error {
 	w.progress.running.Add(1)
 	result, err := w.command.Run(ctx, job)
 	if w.progress.running.Add(-1); err != nil {
-		return err
+		return w.abandon(d, err)
 	}
 	// A log that fails stops the worker, but is no reason to run this job again.
 	logErr := w.log.record(d, start, result)
@@ -54,10 +61,16 @@ func (w *worker) attempt(ctx context.Context, d *delivery) error {
 		tagged = d.Value
 	}
 	if err := w.progress.show(&stdout, &stderr, tagged); err != nil {
-		return err
+		return w.abandon(d, err)
 	}
 	w.remarkIfCutOff(d.Value, result)
 	return cmp.Or(w.settle(ctx, d, result), logErr)
+}
+
+// abandon stops the worker before it gives the message back, or it could take that again.
+func (w *worker) abandon(d *delivery, why error) error {
+	w.stop()
+	return giveBack(d, why)
 }
 
 func (w *worker) settle(ctx context.Context, d *delivery, result child.Result) error {
@@ -66,7 +79,7 @@ func (w *worker) settle(ctx context.Context, d *delivery, result child.Result) e
 		w.progress.done.Add(1)
 		return d.Ack()
 	case result.Interrupted:
-		return context.Cause(ctx)
+		return w.abandon(d, context.Cause(ctx))
 	case errors.Is(result.Fault, child.ErrNotArgument): // no retry could change that
 		return w.giveUp(ctx, d, result.Fault.Error())
 	}
@@ -74,7 +87,9 @@ func (w *worker) settle(ctx context.Context, d *delivery, result child.Result) e
 	if d.Attempt == w.maxAttempts {
 		return w.giveUp(ctx, d, why)
 	}
-	w.progress.retried.Add(1)
+	if w.progress.retried.Add(1); d.Attempt+1 == w.maxAttempts {
+		w.last.expect(d.Value)
+	}
 	if w.retryDelay == 0 {
 		w.remark("%s %s", excerpt(d.Value), why)
 		return d.Requeue()
