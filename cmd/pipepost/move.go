@@ -9,6 +9,7 @@ import (
 
 	"github.com/pipepost/pipepost/cmd/pipepost/internal/child"
 	"github.com/pipepost/pipepost/internal/block"
+	"github.com/pipepost/pipepost/internal/errs"
 	"github.com/pipepost/pipepost/mailbox"
 )
 
@@ -45,6 +46,9 @@ With -n, the exit code is 5 if there was no message at all.`,
 				return err
 			}
 			defer m.to.Close()
+			if to, _ := a.look(args[1]); to.Mailbox != nil && to.Sealed { // then nothing need be taken
+				return errs.Op("send to", args[1], mailbox.ErrSealed)
+			}
 			m.timeout = o.timeout
 			return m.repeat(func(int) (int, error) { return m.moveOne(ctx) })
 		}),
@@ -60,10 +64,6 @@ type mover struct {
 }
 
 func (m *mover) moveOne(ctx context.Context) (moved int, err error) {
-	// An empty batch fails if DST is sealed or gone, and nothing need be taken to learn that.
-	if _, err := m.to.SendBatch(ctx, nil); err != nil {
-		return 0, interrupted(ctx, err)
-	}
 	d, err := m.accept(ctx, m.timeout, m.noWait)
 	if bad, ok := errors.AsType[*mailbox.DecodeError](err); ok {
 		return m.moveMalformed(ctx, bad)
