@@ -44,6 +44,13 @@ func (m *Mailbox[T]) receive(ctx context.Context, p wait.Patience, v *T) error {
 		return errNilPointer
 	}
 	var r queue.Receipt
+	if bytes, ok := any(v).(*[]byte); ok { // as below, with fewer steps
+		r.Data = *bytes
+		if err := m.q.Receive(ctx, p, &r); err != nil {
+			return err
+		}
+		return codec.DecodeBytes(&r.Message.Message, bytes)
+	}
 	var landing codec.Landing[T]
 	r.Data = landing.Buffer(v)
 	err := m.q.Receive(ctx, p, &r)

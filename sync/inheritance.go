@@ -46,7 +46,7 @@ func boostState(phase uint64, r block.Ref) uint64 { return phase<<block.RefBits 
 // inheritance is one handle's part in it.
 type inheritance struct {
 	h      *object.Handle
-	guard  wait.Guard
+	guard  *wait.Guard
 	boosts block.Table[boost] // a mutex has no loans, so it has their table
 }
 

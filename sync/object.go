@@ -19,7 +19,7 @@ type packer = handoff.Packer
 type base struct {
 	packer
 	h     *object.Handle
-	guard wait.Guard
+	guard *wait.Guard
 }
 
 func newBase(h *object.Handle) base { return base{h.Packer(object.Use), h, h.Lines.Guard(0)} }

@@ -34,6 +34,16 @@ func (a address) elements() (first address, n int) {
 	return address{unsafe.Pointer(unsafe.SliceData(s))}, len(s)
 }
 
+// inBlocks returns s as so many whole blocks as it holds. A loop over these needs no checks
+// of bounds. A Block is an array of T.
+func inBlocks[Block, T any](s []T) []Block {
+	n := uintptr(len(s)) * unsafe.Sizeof(*new(T)) / unsafe.Sizeof(*new(Block))
+	if n == 0 {
+		return nil
+	}
+	return unsafe.Slice((*Block)(unsafe.Pointer(&s[0])), n)
+}
+
 // bytesOf returns the bytes of s, which must not be written to.
 func bytesOf(s string) []byte { return unsafe.Slice(unsafe.StringData(s), len(s)) }
 

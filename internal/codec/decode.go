@@ -47,7 +47,7 @@ func (l *Landing[T]) Release() {
 func (l *Landing[T]) Decode(m *Message, into *T) error {
 	switch p := any(into).(type) {
 	case *[]byte:
-		return decodeBytes(m, p)
+		return DecodeBytes(m, p)
 	case *msgpack.RawMessage:
 		return decodeRaw(m, p)
 	case *string:
@@ -73,12 +73,16 @@ func (l *Landing[T]) Decode(m *Message, into *T) error {
 	return err
 }
 
-// decodeBytes is Decode for a message that was read into the memory of *into.
-func decodeBytes(m *Message, into *[]byte) error {
+// DecodeBytes is Decode for a message that was read into the memory of *into.
+func DecodeBytes(m *Message, into *[]byte) error {
 	if m.Form != Packed && m.Data != nil {
 		*into = m.Data
 		return nil
 	}
+	return unpackBytes(m, into)
+}
+
+func unpackBytes(m *Message, into *[]byte) error {
 	body, err := Contents(m)
 	switch {
 	case m.Form != Packed:
@@ -127,7 +131,7 @@ func CheckTarget(into any) error {
 func DecodeAny(packed []byte, into any) error {
 	switch p := into.(type) {
 	case *[]byte:
-		return decodeBytes(&Message{Data: append((*p)[:0], packed...)}, p)
+		return DecodeBytes(&Message{Data: append((*p)[:0], packed...)}, p)
 	case *msgpack.RawMessage:
 		return decodeRaw(&Message{Data: append((*p)[:0], packed...)}, p)
 	}

@@ -6,8 +6,6 @@ import (
 	"math"
 	"reflect"
 	"time"
-
-	"github.com/vmihailenco/msgpack/v5/msgpcode"
 )
 
 // A decoder checks a message and fills a zero value from it, by the value's plan.
@@ -91,11 +89,11 @@ func (d *decoder) value(p *plan, a address, depth int) error {
 	case t.kind == null && p.kind != timestamp:
 	case t.kind == boolean && p.kind == reflect.Bool:
 		*as[bool](a) = t.n != 0
-	case t.code == msgpcode.Float && p.kind == reflect.Float32:
+	case t.code == codeFloat && p.kind == reflect.Float32:
 		*as[uint32](a) = uint32(t.n)
-	case t.code == msgpcode.Float && p.kind == reflect.Float64:
+	case t.code == codeFloat && p.kind == reflect.Float64:
 		*as[float64](a) = float64(math.Float32frombits(uint32(t.n)))
-	case t.code == msgpcode.Double && p.kind == reflect.Float64:
+	case t.code == codeDouble && p.kind == reflect.Float64:
 		*as[uint64](a) = t.n
 	case t.kind == extension && (p.kind == timestamp || p.kind == definedTime):
 		*as[time.Time](a), err = parseTimestamp(d.body(t))
@@ -194,7 +192,7 @@ func (d *decoder) container(p *plan, a address, t token, depth int) (err error) 
 		return d.elements(p.elem, a, 0, int(t.n), depth)
 	case p.kind == definedTime && (t.kind == mapping || t.n == 0): // the first release took it for a struct with no fields
 		return d.namedFields(p, a, t.n, depth)
-	case p.kind == timestamp && depth == 1 && t.code == msgpcode.FixedArrayLow|2: // msgpack's old form, for a whole message
+	case p.kind == timestamp && depth == 1 && t.code == codeFixedArrayLow|2: // msgpack's old form, for a whole message
 		var parts [2]int64
 		err = d.elements(planOf(reflect.TypeFor[int64]()), addressOf(&parts), 0, len(parts), depth)
 		*as[time.Time](a) = time.Unix(parts[0], parts[1])
@@ -233,18 +231,26 @@ func (d *decoder) elements(elem *plan, first address, from, to, depth int) error
 	return nil
 }
 
-// floats32 fills values for as long as the input has floats of that size, and
+// floats32 fills the first of the values, while the input has floats of that size, and
 // returns how many it filled.
 func (d *decoder) floats32(values []float32) (n int) {
-	for in := d.in[d.pos:]; n < len(values) && len(in) >= 5 && in[0] == msgpcode.Float; n, in = n+1, in[5:] {
-		values[n] = math.Float32frombits(binary.BigEndian.Uint32(in[1:5]))
+	from, to := inBlocks[[20]byte](d.in[d.pos:]), inBlocks[[4]float32](values)
+	for ; n < len(from) && n < len(to); n++ {
+		i, v := &from[n], &to[n]
+		if i[0] != codeFloat || i[5] != codeFloat || i[10] != codeFloat || i[15] != codeFloat {
+			break
+		}
+		v[0] = math.Float32frombits(binary.BigEndian.Uint32(i[1:]))
+		v[1] = math.Float32frombits(binary.BigEndian.Uint32(i[6:]))
+		v[2] = math.Float32frombits(binary.BigEndian.Uint32(i[11:]))
+		v[3] = math.Float32frombits(binary.BigEndian.Uint32(i[16:]))
 	}
-	d.pos += 5 * n
-	return n
+	d.pos += 20 * n
+	return 4 * n
 }
 
 func (d *decoder) floats64(values []float64) (n int) {
-	for in := d.in[d.pos:]; n < len(values) && len(in) >= 9 && in[0] == msgpcode.Double; n, in = n+1, in[9:] {
+	for in := d.in[d.pos:]; n < len(values) && len(in) >= 9 && in[0] == codeDouble; n, in = n+1, in[9:] {
 		values[n] = math.Float64frombits(binary.BigEndian.Uint64(in[1:9]))
 	}
 	d.pos += 9 * n

@@ -5,8 +5,6 @@ import (
 	"fmt"
 	"math"
 	"reflect"
-
-	"github.com/vmihailenco/msgpack/v5/msgpcode"
 )
 
 // This file decodes interfaces and maps.
@@ -65,23 +63,23 @@ var anySize = reflect.TypeFor[any]().Size()
 
 func untypedNumber(t token) any {
 	switch t.code {
-	case msgpcode.Float:
+	case codeFloat:
 		return math.Float32frombits(uint32(t.n))
-	case msgpcode.Double:
+	case codeDouble:
 		return math.Float64frombits(t.n)
-	case msgpcode.Uint8:
+	case codeUint8:
 		return uint8(t.n)
-	case msgpcode.Uint16:
+	case codeUint16:
 		return uint16(t.n)
-	case msgpcode.Uint32:
+	case codeUint32:
 		return uint32(t.n)
-	case msgpcode.Uint64:
+	case codeUint64:
 		return t.n
-	case msgpcode.Int16:
+	case codeInt16:
 		return int16(t.n)
-	case msgpcode.Int32:
+	case codeInt32:
 		return int32(t.n)
-	case msgpcode.Int64:
+	case codeInt64:
 		return int64(t.n)
 	}
 	return int8(t.n)

@@ -1,7 +1,9 @@
 package codec
 
 import (
+	"bytes"
 	"cmp"
+	"encoding/binary"
 	"fmt"
 	"reflect"
 )
@@ -14,9 +16,14 @@ func (d *decoder) namedFields(p *plan, a address, n uint64, depth int) error {
 		expected = nil
 	}
 	for ; n > 0; n-- {
+		done := d.usualFields(expected[:min(uint64(len(expected)), n)], a)
+		if expected, n = expected[done:], n-uint64(done); n == 0 {
+			break
+		}
 		var f *field
-		if len(expected) > 0 && d.skipKey(expected[0].key) {
+		if len(expected) > 0 && bytes.HasPrefix(d.in[d.pos:], bytesOf(expected[0].key)) {
 			f, expected = expected[0], expected[1:]
+			d.pos += len(f.key)
 		} else if t, err := d.next(); err != nil || t.kind != blob && t.kind != null {
 			return cmp.Or(err, fmt.Errorf("%v cannot name a field of %v", t.kind, p.typ))
 		} else if f = p.byName[string(d.body(t))]; f == nil {
@@ -33,13 +40,48 @@ func (d *decoder) namedFields(p *plan, a address, n uint64, depth int) error {
 	return nil
 }
 
-func (d *decoder) skipKey(key string) bool {
-	rest := d.in[d.pos:]
-	found := len(rest) >= len(key) && string(rest[:len(key)]) == key
-	if found {
-		d.pos += len(key)
+// usualFields decodes the first of the fields, for as long as they are scalars that come in
+// order and in the form that the encoder gives them. It returns how many those are.
+func (d *decoder) usualFields(fields []*field, a address) (done int) {
+	in, pos := d.in, d.pos
+loop:
+	for _, f := range fields {
+		at := pos + len(f.key)
+		if f.usual == reflect.Invalid || at >= len(in) || !f.isKey(in[pos:at]) {
+			break
+		}
+		code, rest, to := in[at], in[at+1:], a.plus(f.offset)
+		switch kind := f.usual; {
+		case kind == reflect.Uint64 && code == f.code && len(rest) >= 8:
+			*as[uint64](to), at = binary.BigEndian.Uint64(rest), at+8
+		case kind == reflect.String && code&^codeFixedStrMask == codeFixedStrLow && len(rest) >= int(code&codeFixedStrMask):
+			*as[string](to), at = string(rest[:code&codeFixedStrMask]), at+int(code&codeFixedStrMask)
+		case kind == reflect.Uint32 && code == f.code && len(rest) >= 4:
+			*as[uint32](to), at = binary.BigEndian.Uint32(rest), at+4
+		case kind == reflect.Uint && code <= codePosFixedNumHigh:
+			*as[uint](to) = uint(code)
+		case kind == reflect.Bool && code|1 == codeTrue:
+			*as[bool](to) = code == codeTrue
+		default:
+			break loop
+		}
+		pos, done = at+1, done+1
 	}
-	return found
+	d.pos = pos
+	return done
+}
+
+// usualForms says, for each kind that usualFields knows, which kind has the same bits and
+// what code comes before them.
+var usualForms = map[reflect.Kind]usualForm{
+	reflect.Int32: {reflect.Uint32, codeInt32}, reflect.Uint32: {reflect.Uint32, codeUint32}, reflect.Float32: {reflect.Uint32, codeFloat},
+	reflect.Int64: {reflect.Uint64, codeInt64}, reflect.Uint64: {reflect.Uint64, codeUint64}, reflect.Float64: {reflect.Uint64, codeDouble},
+	reflect.Int: {usual: reflect.Uint}, reflect.Uint: {usual: reflect.Uint}, reflect.Bool: {usual: reflect.Bool}, reflect.String: {usual: reflect.String},
+}
+
+type usualForm struct {
+	usual reflect.Kind
+	code  byte
 }
 
 func (d *decoder) orderedFields(p *plan, a address, n uint64, depth int) error {

@@ -8,7 +8,6 @@ import (
 	"sync"
 
 	"github.com/vmihailenco/msgpack/v5"
-	"github.com/vmihailenco/msgpack/v5/msgpcode"
 
 	"github.com/pipepost/pipepost/internal/errs"
 )
@@ -54,7 +53,7 @@ func (s *Scratch) Len() int {
 	return len(s.e.buf)
 }
 
-var packedNil = []byte{msgpcode.Nil}
+var packedNil = []byte{codeNil}
 
 // Encode returns v as a message of at most limit bytes. The message may share
 // memory with v, and must not be written to.

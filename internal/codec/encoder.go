@@ -9,7 +9,6 @@ import (
 	"time"
 
 	"github.com/vmihailenco/msgpack/v5"
-	"github.com/vmihailenco/msgpack/v5/msgpcode"
 
 	"github.com/pipepost/pipepost/internal/errs"
 )
@@ -43,38 +42,49 @@ const (
 	skipCure   = `to leave a field out, tag it msgpack:"-"`
 )
 
-func (e *encoder) value(p *plan, a address, depth int) error {
-	switch p.kind {
+// appendScalar writes a number, a boolean or a short string, and reports false for anything else.
+func appendScalar(out []byte, kind reflect.Kind, a address) ([]byte, bool) {
+	switch kind {
 	case reflect.Bool:
-		if *as[bool](a) {
-			e.buf = append(e.buf, msgpcode.True)
-		} else {
-			e.buf = append(e.buf, msgpcode.False)
-		}
+		return append(out, codeFalse+*as[uint8](a)), true
 	case reflect.Int:
-		e.buf = appendInt(e.buf, int64(*as[int](a)))
+		return appendInt(out, int64(*as[int](a))), true
 	case reflect.Uint:
-		e.buf = appendUint(e.buf, uint64(*as[uint](a)))
+		return appendUint(out, uint64(*as[uint](a))), true
 	case reflect.Int8:
-		e.buf = append(e.buf, msgpcode.Int8, *as[uint8](a))
+		return append(out, codeInt8, *as[uint8](a)), true
 	case reflect.Uint8:
-		e.buf = append(e.buf, msgpcode.Uint8, *as[uint8](a))
+		return append(out, codeUint8, *as[uint8](a)), true
 	case reflect.Int16:
-		e.buf = append16(e.buf, msgpcode.Int16, *as[uint16](a))
+		return append16(out, codeInt16, *as[uint16](a)), true
 	case reflect.Uint16:
-		e.buf = append16(e.buf, msgpcode.Uint16, *as[uint16](a))
+		return append16(out, codeUint16, *as[uint16](a)), true
 	case reflect.Int32:
-		e.buf = append32(e.buf, msgpcode.Int32, *as[uint32](a))
+		return append32(out, codeInt32, *as[uint32](a)), true
 	case reflect.Uint32:
-		e.buf = append32(e.buf, msgpcode.Uint32, *as[uint32](a))
+		return append32(out, codeUint32, *as[uint32](a)), true
 	case reflect.Float32:
-		e.buf = append32(e.buf, msgpcode.Float, *as[uint32](a))
+		return append32(out, codeFloat, *as[uint32](a)), true
 	case reflect.Int64:
-		e.buf = append64(e.buf, msgpcode.Int64, *as[uint64](a))
+		return append64(out, codeInt64, *as[uint64](a)), true
 	case reflect.Uint64:
-		e.buf = append64(e.buf, msgpcode.Uint64, *as[uint64](a))
+		return append64(out, codeUint64, *as[uint64](a)), true
 	case reflect.Float64:
-		e.buf = append64(e.buf, msgpcode.Double, *as[uint64](a))
+		return append64(out, codeDouble, *as[uint64](a)), true
+	case reflect.String:
+		if s := *as[string](a); len(s) < 32 {
+			return append(append(out, codeFixedStrLow|byte(len(s))), s...), true
+		}
+	}
+	return out, false
+}
+
+func (e *encoder) value(p *plan, a address, depth int) error {
+	if out, ok := appendScalar(e.buf, p.kind, a); ok {
+		e.buf = out
+		return nil
+	}
+	switch p.kind {
 	case reflect.String:
 		return e.shareBlob(Text, bytesOf(*as[string](a)))
 	case byteSlice:
@@ -120,11 +130,11 @@ func (e *encoder) value(p *plan, a address, depth int) error {
 }
 
 func (e *encoder) null() error {
-	e.buf = append(e.buf, msgpcode.Nil)
+	e.buf = append(e.buf, codeNil)
 	return nil
 }
 
-// room says why n more bytes do not fit. Numbers are written without asking, so the
+// room says why n more bytes do not fit. Scalars are written without asking, so the
 // limit is passed by a little at most before this sees it.
 func (e *encoder) room(n int) error {
 	if n > e.end-len(e.buf) {
@@ -208,17 +218,29 @@ func (e *encoder) extend(n, size int) ([]byte, error) {
 // Vectors of floats are common and long, so each size has a loop of its own.
 func (e *encoder) floats32(values []float32) error {
 	out, err := e.extend(len(values), 5)
-	for i := 0; i < len(values) && len(out) >= 5; i, out = i+1, out[5:] {
-		out[0] = msgpcode.Float
-		binary.BigEndian.PutUint32(out[1:5], math.Float32bits(values[i]))
+	if err != nil {
+		return err
 	}
-	return err
+	from := inBlocks[[4]float32](values)
+	to := inBlocks[[20]byte](out)[:len(from)]
+	for i := range from {
+		o, v := &to[i], &from[i]
+		o[0], o[5], o[10], o[15] = codeFloat, codeFloat, codeFloat, codeFloat
+		binary.BigEndian.PutUint32(o[1:], math.Float32bits(v[0]))
+		binary.BigEndian.PutUint32(o[6:], math.Float32bits(v[1]))
+		binary.BigEndian.PutUint32(o[11:], math.Float32bits(v[2]))
+		binary.BigEndian.PutUint32(o[16:], math.Float32bits(v[3]))
+	}
+	for i := 4 * len(from); i < len(values); i++ {
+		append32(out[5*i:5*i], codeFloat, math.Float32bits(values[i]))
+	}
+	return nil
 }
 
 func (e *encoder) floats64(values []float64) error {
 	out, err := e.extend(len(values), 9)
 	for i := 0; i < len(values) && len(out) >= 9; i, out = i+1, out[9:] {
-		out[0] = msgpcode.Double
+		out[0] = codeDouble
 		binary.BigEndian.PutUint64(out[1:9], math.Float64bits(values[i]))
 	}
 	return err
@@ -245,16 +267,23 @@ func (e *encoder) structure(p *plan, a address, depth int) error {
 	if err := e.open(kind, len(fields), depth); err != nil {
 		return err
 	}
+	out := e.buf
 	for _, f := range fields {
 		if !p.asArray {
-			e.buf = append(e.buf, f.key...)
+			out = f.appendKey(out)
 		}
-		if at := f.find(a); at.isNil() {
-			e.buf = append(e.buf, msgpcode.Nil)
-		} else if err := e.value(f.plan, at, depth+1); err != nil {
-			return inField(f, err)
+		at, written := f.find(a), true
+		if at.isNil() {
+			out = append(out, codeNil)
+		} else if out, written = appendScalar(out, f.plan.kind, at); !written {
+			e.buf = out
+			if err := e.value(f.plan, at, depth+1); err != nil {
+				return inField(f, err)
+			}
+			out = e.buf
 		}
 	}
+	e.buf = out
 	return nil
 }
 

@@ -2,6 +2,7 @@ package codec
 
 import (
 	"cmp"
+	"encoding/binary"
 	"reflect"
 	"slices"
 	"strings"
@@ -28,8 +29,12 @@ type layout struct {
 }
 
 type field struct {
-	name   string
-	key    string // the name, as msgpack
+	name string
+	key  string // the name, as msgpack
+	// A key of up to 16 bytes is also kept as two words, which saves a call for each field.
+	keyWords [2]uint64
+	keyMask  uint64 // of the first
+	usualForm
 	goName string
 	typ    reflect.Type
 	plan   *plan
@@ -47,6 +52,36 @@ type field struct {
 type embedding struct {
 	offset uintptr
 	target reflect.Type
+}
+
+const shortKey = 16
+
+func (f *field) setKey() {
+	f.key = string(append(appendBlobHeader(nil, Text, len(f.name)), f.name...))
+	for i, b := range []byte(f.key[:min(len(f.key), shortKey)]) {
+		f.keyWords[i/8] |= uint64(b) << (i % 8 * 8)
+		f.keyMask |= 0xff << (i * 8)
+	}
+}
+
+func (f *field) appendKey(out []byte) []byte {
+	n := len(out)
+	if len(f.key) > shortKey || cap(out)-n < shortKey {
+		return append(out, f.key...)
+	}
+	room := (*[shortKey]byte)(out[n : n+shortKey])
+	binary.LittleEndian.PutUint64(room[:8], f.keyWords[0])
+	binary.LittleEndian.PutUint64(room[8:], f.keyWords[1])
+	return out[:n+len(f.key)]
+}
+
+// isKey reports whether b, which has the length of the field's key, is that key. It reads
+// b's spare capacity, and ignores what it finds there.
+func (f *field) isKey(b []byte) bool {
+	if len(b) > 8 || cap(b) < 8 {
+		return string(b) == f.key
+	}
+	return binary.LittleEndian.Uint64(b[:8])&f.keyMask == f.keyWords[0]
 }
 
 // find returns the field's address, which is nil if an embedded pointer is.
@@ -91,9 +126,12 @@ func (c compiler) layout(t reflect.Type) layout {
 		f.plan = c.plan(f.typ)
 	}
 	for _, f := range l.fields {
-		f.key = string(append(appendBlobHeader(nil, Text, len(f.name)), f.name...))
+		f.setKey()
 		if f.plan = c.plan(f.typ); f.interned && f.typ.Kind() == reflect.String {
 			f.plan = newPlan(f.typ, reflect.String) // the tag sets the type's methods aside
+		}
+		if len(f.through) == 0 && f.plan.kind == f.typ.Kind() {
+			f.usualForm = usualForms[f.plan.kind]
 		}
 		l.omits = l.omits || f.omitEmpty
 		l.repeats = l.repeats || l.byName[f.name] != f

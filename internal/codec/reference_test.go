@@ -93,7 +93,7 @@ func (g generator) typ(depth int) reflect.Type {
 // their order is random.
 func (g generator) fill(v reflect.Value) {
 	bits := (g.Uint64() >> g.IntN(64)) ^ pick(g, uint64(0), math.MaxUint64)
-	length := pick(g, 0, 1, 2, 3, 16)
+	length := pick(g, 0, 1, 2, 3, 18)
 	switch p := v.Addr().Interface().(type) {
 	case *time.Time:
 		*p = time.Unix(int64(bits)>>20, pick(g, 0, g.Int64N(1e9)))

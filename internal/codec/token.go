@@ -6,8 +6,6 @@ import (
 	"fmt"
 	"math"
 	"time"
-
-	"github.com/vmihailenco/msgpack/v5/msgpcode"
 )
 
 type tokenKind uint8
@@ -36,7 +34,7 @@ type token struct {
 	n    uint64
 }
 
-func (t token) isBytes() bool { return t.code >= msgpcode.Bin8 && t.code <= msgpcode.Bin32 }
+func (t token) isBytes() bool { return t.code >= codeBin8 && t.code <= codeBin32 }
 
 // A format says what a value's first byte means.
 type format struct {
@@ -54,40 +52,40 @@ var formats = func() (all [256]format) {
 
 func formatOf(c byte) format {
 	switch {
-	case c <= msgpcode.PosFixedNumHigh:
+	case c <= codePosFixedNumHigh:
 		return format{natural, 0, int8(c)}
-	case c >= msgpcode.NegFixedNumLow:
+	case c >= codeNegFixedNumLow:
 		return format{negative, 0, int8(c)}
-	case c <= msgpcode.FixedMapHigh:
-		return format{mapping, 0, int8(c & msgpcode.FixedMapMask)}
-	case c <= msgpcode.FixedArrayHigh:
-		return format{array, 0, int8(c & msgpcode.FixedArrayMask)}
-	case c <= msgpcode.FixedStrHigh:
-		return format{blob, 0, int8(c & msgpcode.FixedStrMask)}
-	case c == msgpcode.Nil:
+	case c <= codeFixedMapHigh:
+		return format{mapping, 0, int8(c & codeFixedMapMask)}
+	case c <= codeFixedArrayHigh:
+		return format{array, 0, int8(c & codeFixedArrayMask)}
+	case c <= codeFixedStrHigh:
+		return format{blob, 0, int8(c & codeFixedStrMask)}
+	case c == codeNil:
 		return format{null, 0, 0}
-	case c < msgpcode.False:
+	case c < codeFalse:
 		return format{}
-	case c <= msgpcode.True:
-		return format{boolean, 0, int8(c - msgpcode.False)}
-	case c <= msgpcode.Bin32:
-		return format{blob, 1 << (c - msgpcode.Bin8), 0}
-	case c <= msgpcode.Ext32:
-		return format{extension, 1 << (c - msgpcode.Ext8), 0}
-	case c <= msgpcode.Double:
-		return format{float, 4 << (c - msgpcode.Float), 0}
-	case c <= msgpcode.Uint64:
-		return format{natural, 1 << (c - msgpcode.Uint8), 0}
-	case c <= msgpcode.Int64:
-		return format{negative, 1 << (c - msgpcode.Int8), 0}
-	case c <= msgpcode.FixExt16:
-		return format{extension, 0, 1 << (c - msgpcode.FixExt1)}
-	case c <= msgpcode.Str32:
-		return format{blob, 1 << (c - msgpcode.Str8), 0}
-	case c <= msgpcode.Array32:
-		return format{array, 2 << (c - msgpcode.Array16), 0}
+	case c <= codeTrue:
+		return format{boolean, 0, int8(c - codeFalse)}
+	case c <= codeBin32:
+		return format{blob, 1 << (c - codeBin8), 0}
+	case c <= codeExt32:
+		return format{extension, 1 << (c - codeExt8), 0}
+	case c <= codeDouble:
+		return format{float, 4 << (c - codeFloat), 0}
+	case c <= codeUint64:
+		return format{natural, 1 << (c - codeUint8), 0}
+	case c <= codeInt64:
+		return format{negative, 1 << (c - codeInt8), 0}
+	case c <= codeFixExt16:
+		return format{extension, 0, 1 << (c - codeFixExt1)}
+	case c <= codeStr32:
+		return format{blob, 1 << (c - codeStr8), 0}
+	case c <= codeArray32:
+		return format{array, 2 << (c - codeArray16), 0}
 	}
-	return format{mapping, 2 << (c - msgpcode.Map16), 0}
+	return format{mapping, 2 << (c - codeMap16), 0}
 }
 
 var errCutShort = errors.New("msgpack value is cut short")
@@ -212,13 +210,13 @@ func appendTimestamp(out []byte, t time.Time) []byte {
 	case seconds>>secondsBits != 0:
 		return appendLongTimestamp(out, t)
 	case both <= math.MaxUint32:
-		return binary.BigEndian.AppendUint32(append(out, msgpcode.FixExt4, timestampType), uint32(both))
+		return binary.BigEndian.AppendUint32(append(out, codeFixExt4, timestampType), uint32(both))
 	}
-	return binary.BigEndian.AppendUint64(append(out, msgpcode.FixExt8, timestampType), both)
+	return binary.BigEndian.AppendUint64(append(out, codeFixExt8, timestampType), both)
 }
 
 func appendLongTimestamp(out []byte, t time.Time) []byte {
-	out = binary.BigEndian.AppendUint32(append(out, msgpcode.Ext8, longTimestamp, timestampType), uint32(t.Nanosecond()))
+	out = binary.BigEndian.AppendUint32(append(out, codeExt8, longTimestamp, timestampType), uint32(t.Nanosecond()))
 	return binary.BigEndian.AppendUint64(out, uint64(t.Unix()))
 }
 
@@ -250,7 +248,7 @@ func appendUint(out []byte, n uint64) []byte {
 	if n <= math.MaxInt8 {
 		return append(out, byte(n))
 	}
-	return appendSized(out, msgpcode.Uint8, n)
+	return appendSized(out, codeUint8, n)
 }
 
 func appendInt(out []byte, n int64) []byte {
@@ -260,31 +258,31 @@ func appendInt(out []byte, n int64) []byte {
 	case n >= -32:
 		return append(out, byte(n))
 	case n >= math.MinInt8:
-		return append(out, msgpcode.Int8, byte(n))
+		return append(out, codeInt8, byte(n))
 	case n >= math.MinInt16:
-		return append16(out, msgpcode.Int16, uint16(n))
+		return append16(out, codeInt16, uint16(n))
 	case n >= math.MinInt32:
-		return append32(out, msgpcode.Int32, uint32(n))
+		return append32(out, codeInt32, uint32(n))
 	}
-	return append64(out, msgpcode.Int64, uint64(n))
+	return append64(out, codeInt64, uint64(n))
 }
 
 // appendBlobHeader begins a str if the form is Text, and else a bin.
 func appendBlobHeader(out []byte, form Form, n int) []byte {
 	switch {
 	case form != Text:
-		return appendSized(out, msgpcode.Bin8, uint64(n))
+		return appendSized(out, codeBin8, uint64(n))
 	case n < 32:
-		return append(out, msgpcode.FixedStrLow|byte(n))
+		return append(out, codeFixedStrLow|byte(n))
 	}
-	return appendSized(out, msgpcode.Str8, uint64(n))
+	return appendSized(out, codeStr8, uint64(n))
 }
 
 // appendCount begins an array or a map.
 func appendCount(out []byte, kind tokenKind, n int) []byte {
-	short, code16 := msgpcode.FixedArrayLow, msgpcode.Array16
+	short, code16 := codeFixedArrayLow, codeArray16
 	if kind == mapping {
-		short, code16 = msgpcode.FixedMapLow, msgpcode.Map16
+		short, code16 = codeFixedMapLow, codeMap16
 	}
 	switch {
 	case n < 16:

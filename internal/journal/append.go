@@ -28,52 +28,25 @@ const stageMost = 64
 func (j *Journal) Stage(w Word, msgs []codec.Message, x Extras, limit uint64) (next Word, n int, err error) {
 	var c Cursor
 	j.Tail.Current(w, &c)
-	start := c.Position
 	if j.appending.Index != c.Segment || j.appending.Bytes == nil {
 		if err := j.enter(&j.appending, &c, sys.ReadWrite); err != nil {
 			return 0, 0, err
 		}
 	}
-	var frame uint32
-	var flags entryFlags
-	if msgs = msgs[:min(len(msgs), stageMost)]; j.packet != nil {
-		if n, frame, flags, err = j.writeFrames(msgs, w, limit-c.Bytes); err != nil {
+	e := entry{pid: uint32(block.PID), link: uint16(x.Buffer), call: x.Call}
+	if j.packet != nil {
+		if n, e.proof, e.flags, err = j.writeFrames(msgs[:min(len(msgs), stageMost)], w, limit-c.Bytes); err != nil {
 			return 0, 0, err
 		}
 		msgs = msgs[:n]
+	} else if x.Buffer != 0 {
+		e.flags = referenced
 	}
-	if x.Buffer != 0 {
-		flags = referenced
-	}
-	for n = 0; n < len(msgs) && c.Position-start < spool.SegmentSize; n++ {
-		m := &msgs[n]
-		size := m.Size()
-		if int64(limit-c.Bytes) < int64(size) {
+	end := c.Position + spool.SegmentSize
+	for n = 0; n < len(msgs) && n < stageMost && c.Position < end && int64(limit-c.Bytes) >= int64(msgs[n].Size()); n++ {
+		if err = j.append(&c, &e, &msgs[n]); err != nil {
 			break
 		}
-		e, rest := entryIn(&j.appending, c.Position)
-		sys.PrefetchToWrite(rest, lookAhead)
-		position := c.Position
-		if room := padded(size); room < len(rest) && flags&referenced == 0 && m.More == nil {
-			if c.Position += uint64(entrySize + room); flags != piped {
-				copy(rest, m.Data)
-			}
-		} else if err = j.appendParts(&c, m, flags); err != nil {
-			break
-		}
-		// The entry comes last, so that a message which failed cannot be found after a power cut.
-		e.size, e.number, e.pid, e.form, e.flags = uint32(size), uint32(c.Count), uint32(block.PID), m.Form, flags
-		e.link, e.call, e.proof = uint16(x.Buffer), x.Call, frame+uint32(n)
-		if j.checked {
-			e.proof = checksumOf(m)
-		}
-		e.sum = e.checksum(j.h.ID, position)
-		if j.checkpoints != nil {
-			e.link, c.Tally = uint16(c.Tally), uint64(e.sum)
-		} else if flags == piped {
-			c.Tally++
-		}
-		c.Count, c.Bytes, flags = c.Count+1, c.Bytes+uint64(size), flags&^spilled
 	}
 	if n == 0 {
 		return 0, 0, err
@@ -84,6 +57,35 @@ func (j *Journal) Stage(w Word, msgs []codec.Message, x Extras, limit uint64) (n
 	next = j.Tail.prepare(w, &c)
 	fault.Point("tail.staged")
 	return next, n, nil
+}
+
+// append writes m at c, with an entry like the model. It moves both on to the next message.
+func (j *Journal) append(c *Cursor, model *entry, m *codec.Message) error {
+	position, size := c.Position, m.Size()
+	e, rest := entryIn(&j.appending, position)
+	fits := padded(size) < len(rest) && model.flags&referenced == 0 && m.More == nil
+	if fits {
+		c.Position += uint64(entrySize + padded(size))
+	} else if err := j.appendParts(c, m, model.flags); err != nil {
+		return err // before its entry is written, so that it cannot be found after a power cut
+	}
+	if j.checked {
+		model.proof = checksumOf(m)
+	}
+	e.size, e.number, e.pid, e.form = uint32(size), uint32(c.Count), model.pid, m.Form
+	e.flags, e.link, e.call, e.proof = model.flags, model.link, model.call, model.proof
+	e.sum = j.checksumOfEntry(e, position)
+	c.Count, c.Bytes = c.Count+1, c.Bytes+uint64(size)
+	if j.checkpoints != nil {
+		e.link, c.Tally = uint16(c.Tally), uint64(e.sum)
+	}
+	if model.proof++; model.flags == piped {
+		c.Tally++
+	} else if model.flags = 0; fits {
+		copy(rest, m.Data)
+	}
+	sys.PrefetchToWrite(rest, lookAhead)
+	return nil
 }
 
 func checksumOf(m *codec.Message) uint32 {

@@ -47,7 +47,7 @@ func (j *Journal) check() error {
 func (j *Journal) mendUnderGuards() error {
 	ctx, cancel := context.WithTimeout(context.Background(), checkPatience)
 	defer cancel()
-	for _, g := range []wait.Guard{j.h.Lines.Guard(0), j.h.Lines.Guard(1)} {
+	for _, g := range []*wait.Guard{j.h.Lines.Guard(0), j.h.Lines.Guard(1)} {
 		if _, err := g.Lock(ctx, wait.Patient); err != nil {
 			return fmt.Errorf("it needs repair, and another process is in the way: %w", err)
 		}

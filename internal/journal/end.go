@@ -86,7 +86,7 @@ func (e *End) Snapshot() (w Word, c Cursor) {
 
 // prepare fills the spare cursor, and returns the word that commits it.
 func (e *End) prepare(w Word, c *Cursor) Word {
-	next := w.Advanced(c.Count - w.Count())
+	next := Word(c.Count<<countShift) | (w^side)&(side|Sealed)
 	s := &e.cursors[next&side]
 	s.position, s.bytes, s.tally, s.segment, s.sum = c.Position, c.Bytes, c.Tally, c.Segment, c.checksum()
 	return next

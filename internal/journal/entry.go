@@ -54,19 +54,17 @@ func entryIn(seg *spool.Segment, position uint64) (*entry, []byte) {
 	return (*entry)(unsafe.Pointer(&seg.Bytes[at])), seg.Bytes[at+entrySize:]
 }
 
-// checksum takes in the object and the position, so that neither an old entry
-// nor a message's own bytes can pass for an entry here.
-func (e *entry) checksum(id, position uint64) uint32 {
-	kind := uint64(e.form)<<8 | uint64(e.flags)
-	if e.flags&referenced != 0 {
-		kind |= uint64(e.link) << 16
-	}
-	return mix(id+position, uint64(e.size)<<32|uint64(e.number), uint64(e.pid)<<32|uint64(e.proof), kind, e.call)
+// checksumOfEntry takes in the object and the position, so that neither an old entry
+// nor a message's own bytes can pass for an entry here. It leaves out a link that is
+// not a buffer, since the first release leaves those bytes as it finds them.
+func (j *Journal) checksumOfEntry(e *entry, position uint64) uint32 {
+	return mix(j.id+position, uint64(e.size)<<32|uint64(e.number), uint64(e.pid)<<32|uint64(e.proof),
+		uint64(e.link&j.bufferMask)<<16|uint64(e.form)<<8|uint64(e.flags), e.call)
 }
 
 // isSound reports whether e is the entry that was written at a position.
 func (j *Journal) isSound(e *entry, position uint64) bool {
-	return e.sum == e.checksum(j.h.ID, position) && position%entrySize == 0 && int64(e.size) <= j.h.MaxSize+codec.MaxHeader
+	return e.sum == j.checksumOfEntry(e, position) && position%entrySize == 0 && e.size <= j.largest
 }
 
 // enter makes seg the cursor's segment. Seg is kept from one call to the next.

@@ -15,11 +15,13 @@
 package journal
 
 import (
+	"math"
 	"sync"
 	"sync/atomic"
 
 	"github.com/pipepost/pipepost/internal/block"
 	"github.com/pipepost/pipepost/internal/buffers"
+	"github.com/pipepost/pipepost/internal/codec"
 	"github.com/pipepost/pipepost/internal/errs"
 	"github.com/pipepost/pipepost/internal/fault"
 	"github.com/pipepost/pipepost/internal/object"
@@ -67,12 +69,15 @@ type Hooks struct {
 type Journal struct {
 	Tail, Head *End
 
-	h       *object.Handle
-	shared  *shared
-	hooks   Hooks
-	spool   *spool.Spool
-	buffers *buffers.Buffers // or nil
-	checked bool             // messages have checksums
+	h          *object.Handle
+	shared     *shared
+	hooks      Hooks
+	spool      *spool.Spool
+	buffers    *buffers.Buffers // or nil
+	id         uint64
+	largest    uint32 // the size of a message
+	bufferMask uint16 // all ones if there are buffers
+	checked    bool   // messages have checksums
 
 	appending spool.Segment // the appender's, like the next two
 	packet    []byte
@@ -149,6 +154,7 @@ func (j *Journal) Open(h *object.Handle, hooks Hooks) (err error) {
 func (j *Journal) open(h *object.Handle, hooks Hooks) (err error) {
 	s := block.Body[shared](h.Block)
 	j.Tail, j.Head, j.h, j.shared, j.hooks, j.checked = &s.tail, &s.head, h, s, hooks, !h.Has(block.Owned)
+	j.id, j.largest = h.ID, uint32(min(h.MaxSize, codec.LargestMaxSize)+codec.MaxHeader)
 	if j.spool, err = spool.Open(h, &s.spool, users{j}); err != nil {
 		return err
 	}
@@ -157,6 +163,7 @@ func (j *Journal) open(h *object.Handle, hooks Hooks) (err error) {
 	}
 	if err == nil && h.Uses(block.ByReference) {
 		j.buffers, err = buffers.Open(h, users{j})
+		j.bufferMask = math.MaxUint16
 	}
 	if err == nil && h.Uses(block.Durable) {
 		err = j.openCheckpoints()

@@ -55,22 +55,41 @@ func (r *Reader) Read(c *Cursor, mode Mode, m *Message) error {
 		}
 	}
 	stored, rest := entryIn(&r.segment, c.Position)
-	sys.Prefetch(rest, lookAhead)
 	e := *stored
-	if !j.isSound(&e, c.Position) || e.number != uint32(c.Count) {
+	if e.sum != j.checksumOfEntry(&e, c.Position) || e.number != uint32(c.Count) || e.size > j.largest {
 		m.Call = 0
 		return errs.Because(errs.Corrupt, "the header of message %d fails its checksum", c.Count+1)
 	}
 	m.Form, m.PID, m.Call, m.Buffer = e.form, int(e.pid), e.call, 0
-	position, segment := c.Position, c.Segment
-	if room := padded(int(e.size)); room < len(rest) && e.flags == 0 && mode != Skip {
-		m.Data, position = append(m.Data[:0], rest[:e.size]...), position+uint64(entrySize+room)
-	} else {
-		p := spool.Place{Position: position, Segment: r.segment}
-		if err := j.readParts(&p, &e, mode, m); err != nil {
-			return err
+	room := padded(int(e.size))
+	if room >= len(rest) || e.flags != 0 || mode == Skip || j.checked {
+		return r.readOther(c, &e, mode, m)
+	}
+	c.Count, c.Position, c.Bytes = c.Count+1, c.Position+uint64(entrySize+room), c.Bytes+uint64(e.size)
+	m.Data = append(m.Data[:0], rest[:e.size]...)
+	sys.Prefetch(rest, lookAhead)
+	return nil
+}
+
+// readOther is the rest of Read for a message that needs more than one copy from its segment.
+func (r *Reader) readOther(c *Cursor, e *entry, mode Mode, m *Message) (err error) {
+	j, p := r.j, spool.Place{Position: c.Position, Segment: r.segment}
+	_, rest := entryIn(&r.segment, c.Position)
+	sys.Prefetch(rest, lookAhead)
+	data, room := rest, padded(int(e.size))
+	switch simple := room < len(rest) && (e.flags == 0 || e.flags == piped && mode == Copy); {
+	case !simple:
+		err = j.readParts(&p, e, mode, m)
+	case e.flags == piped:
+		data, err = j.frameOf(e)
+		fallthrough
+	default:
+		if p.Position += uint64(entrySize + room); err == nil && mode != Skip {
+			m.Data = append(m.Data[:0], data[:e.size]...)
 		}
-		position, segment = p.Position, p.Segment.Index
+	}
+	if err != nil {
+		return err
 	}
 	if j.checked && mode != Skip && block.Checksum(0, m.Data) != e.proof {
 		if mode == InPlace && m.Buffer != 0 {
@@ -78,7 +97,7 @@ func (r *Reader) Read(c *Cursor, mode Mode, m *Message) error {
 		}
 		return errs.Because(errs.Corrupt, "a message of %d bytes fails its checksum", e.size)
 	}
-	c.Count, c.Position, c.Segment, c.Bytes = c.Count+1, position, segment, c.Bytes+uint64(e.size)
+	c.Count, c.Position, c.Segment, c.Bytes = c.Count+1, p.Position, p.Segment.Index, c.Bytes+uint64(e.size)
 	return nil
 }
 

@@ -213,7 +213,7 @@ func (h *Handle) Release() {
 
 func (h *Handle) detach(wakeAll bool) {
 	race.Release(h.ID)
-	for _, g := range []wait.Guard{h.Lines.Guard(0), h.Lines.Guard(1)} {
+	for _, g := range []*wait.Guard{h.Lines.Guard(0), h.Lines.Guard(1)} {
 		if g.Mine() {
 			g.LetGo()
 		}

@@ -96,20 +96,17 @@ func (h *Handle) Disown(r block.Ref) bool {
 // An OwnerWatch tells a handle cheaply that its object still has an owner.
 type OwnerWatch struct{ last atomic.Pointer[ownerSeen] }
 
+// ownerSeen is true for as long as neither word changes and the contact is current.
 type ownerSeen struct {
-	life    block.Life
-	owner   block.Ref
-	contact *peer.Contact
-}
-
-func (s *ownerSeen) holds(h *Handle) bool {
-	return s != nil && s.life == h.Life() && s.contact.Current() && (s.owner == 0 || h.Attached(s.owner))
+	owner      block.Ref
+	life, slot peer.Stamp
+	contact    *peer.Contact
 }
 
 // Check returns an owner that was alive a few milliseconds ago, or 0 if the
 // object needs none. While nothing changes it makes no system call.
 func (w *OwnerWatch) Check(h *Handle) (block.Ref, error) {
-	if s := w.last.Load(); s.holds(h) {
+	if s := w.last.Load(); s != nil && s.life.Word.Load() == s.life.Seen && s.slot.Word.Load() == s.slot.Seen && s.contact.Current() {
 		return s.owner, nil
 	}
 	return w.find(h)
@@ -117,13 +114,16 @@ func (w *OwnerWatch) Check(h *Handle) (block.Ref, error) {
 
 func (w *OwnerWatch) find(h *Handle) (block.Ref, error) {
 	for {
-		s := ownerSeen{life: h.Life()}
+		life := h.Life()
+		s := ownerSeen{life: peer.Stamp{Word: h.LifeWord(), Seen: uint64(life)}}
+		s.slot = s.life
 		id := h.Bell.ID
 		var err error
 		if h.Has(block.Owned) {
 			s.owner, err = h.LiveOwner()
+			s.slot = peer.Stamp{Word: h.SlotWord(s.owner), Seen: h.SlotWord(s.owner).Load()}
 			id = h.Peer(s.owner)
-		} else if s.life.Gone() {
+		} else if life.Gone() {
 			err = errs.Gone
 		}
 		if err == nil {

@@ -53,11 +53,11 @@ type Queue struct {
 	durable  bool
 	owner    object.OwnerWatch
 
-	tailGuard wait.Guard
+	tailGuard *wait.Guard
 	headSeen  journal.Cursor // under the tail guard
 	sendPace  wait.Pace
 
-	headGuard wait.Guard
+	headGuard *wait.Guard
 	reader    journal.Reader // under the head guard, like the next
 	returned  returnedLoans
 	takePace  wait.Pace

@@ -36,8 +36,8 @@ func (q *Queue) Receive(ctx context.Context, p wait.Patience, r *Receipt) (err e
 	ok := false
 	// Reading the tail slows the sender, so it is read only when the head has caught up
 	// with the last reading.
-	if backlog := int64(q.tailSeen.Load() - q.log.Head.Load().Count()); backlog > 0 && q.loanCount().open() == 0 &&
-		(q.lines.MayPass(wait.Takers) || q.lines.HasSurplus(wait.Takers, backlog)) && ctx.Err() == nil && !q.Handle.Gone() && q.mayReceive() {
+	if backlog := int64(q.tailSeen.Load() - q.log.Head.Load().Count()); backlog > 0 && q.loanCount().open() == 0 && !q.Handle.Gone() && q.mayReceive() &&
+		(q.lines.IsEmpty(wait.Takers) || q.lines.HasSurplus(wait.Takers, backlog)) && ctx.Err() == nil {
 		ok, err = q.take(ctx, p, r)
 	}
 	if !ok && err == nil {

@@ -17,11 +17,11 @@ import (
 //     it by clearing the bit. Each is one compare-and-swap, so only one happens.
 //   - A receiver that dies after that commit leaves the message to the next.
 
-func (q *Queue) offer(s *sending, msg []codec.Message) (int, error) {
+func (q *Queue) offer(s *Sending, msg []codec.Message) (int, error) {
 	if q.log.Tail.Load()&journal.Sealed != 0 {
 		return 0, errs.Sealed
 	}
-	if _, waiting := q.lines.First(wait.Takers); !waiting && s.patience.Tries() {
+	if _, waiting := q.lines.First(wait.Takers); !waiting && s.Patience.Tries() {
 		return 0, errs.Full
 	}
 	if err := q.lockTail(s); err != nil {
@@ -43,15 +43,15 @@ func (q *Queue) offer(s *sending, msg []codec.Message) (int, error) {
 	return 1, nil
 }
 
-func (q *Queue) awaitTaker(s *sending, count uint64) error {
-	w := q.lines.Waiter(wait.Givers, s.patience)
+func (q *Queue) awaitTaker(s *Sending, count uint64) error {
+	w := q.lines.Waiter(wait.Givers, s.Patience)
 	defer w.Leave()
 	for {
 		tail := q.log.Tail.Load()
 		if tail.Count() != count {
 			return nil
 		}
-		if _, err := w.Look(s.ctx); err != nil {
+		if _, err := w.Look(s.Ctx); err != nil {
 			return err
 		}
 		owner, err := q.owner.Check(q.Handle)
@@ -70,7 +70,7 @@ func (q *Queue) awaitTaker(s *sending, count uint64) error {
 		}
 		w.Expect(&q.log.Tail.Word, uint64(tail))
 		w.Watch(owner)
-		if err := w.Wait(s.ctx); err != nil {
+		if err := w.Wait(s.Ctx); err != nil {
 			return err
 		}
 	}

@@ -18,23 +18,33 @@ import (
 // which the next sender gives back, and an offer, which the next sender or receiver
 // withdraws.
 
-// A sending is one call's arguments.
-type sending struct {
-	ctx      context.Context
-	patience wait.Patience
-	syncs    bool
+// A Sending is how one call sends.
+type Sending struct {
+	Ctx      context.Context
+	Patience wait.Patience
+	// InBatch leaves the sync of a durable mailbox to EndBatch.
+	InBatch bool
 	journal.Extras
 }
 
 // Send sends messages that are within MaxSize, in order, and returns how many went. If
 // it only tries, it gives errs.Full rather than wait.
-func (q *Queue) Send(ctx context.Context, p wait.Patience, msgs []codec.Message) (sent int, err error) {
-	return q.send(&sending{ctx: ctx, patience: p, syncs: q.durable}, msgs)
-}
-
-// SendPart is Send for a part of a batch. It leaves a durable mailbox's sync to EndBatch.
-func (q *Queue) SendPart(ctx context.Context, p wait.Patience, msgs []codec.Message) (sent int, err error) {
-	return q.send(&sending{ctx: ctx, patience: p}, msgs)
+func (q *Queue) Send(s *Sending, msgs []codec.Message) (sent int, err error) {
+	if err := q.Handle.Enter(); err != nil {
+		return 0, err
+	}
+	for sent < len(msgs) && err == nil {
+		var n int
+		n, err = q.sendSome(s, msgs[sent:])
+		sent += n
+	}
+	if q.durable && sent > 0 && !s.InBatch {
+		err = cmp.Or(q.log.Sync(), err)
+	}
+	if q.Handle.Exit(); err != nil && errors.Is(err, errs.Busy) {
+		err = errs.InTheWay(errs.Full)
+	}
+	return sent, err
 }
 
 // BeginBatch makes sure that EndBatch can sync, even if the handle is closed meanwhile.
@@ -57,38 +67,20 @@ func (q *Queue) EndBatch(sent int) error {
 	return q.log.Sync()
 }
 
-func (q *Queue) send(s *sending, msgs []codec.Message) (sent int, err error) {
-	if err := q.Handle.Enter(); err != nil {
-		return 0, err
-	}
-	for sent < len(msgs) && err == nil {
-		var n int
-		n, err = q.sendSome(s, msgs[sent:])
-		sent += n
-	}
-	if sent > 0 && s.syncs {
-		err = cmp.Or(q.log.Sync(), err)
-	}
-	if q.Handle.Exit(); err != nil && errors.Is(err, errs.Busy) {
-		err = errs.InTheWay(errs.Full)
-	}
-	return sent, err
-}
-
 // SendInPlace sends the size bytes that fill writes. It returns fill's error, or another.
 func (q *Queue) SendInPlace(ctx context.Context, size int, fill func([]byte) error) (fillErr, err error) {
 	if err := q.use(func() error { return cmp.Or(ctx.Err(), q.log.Appendable()) }); err != nil {
 		return nil, err
 	}
 	return q.log.Fill(size, fill, func(m codec.Message, x journal.Extras) error {
-		_, err := q.send(&sending{ctx: ctx, Extras: x, syncs: q.durable}, []codec.Message{m})
+		_, err := q.Send(&Sending{Ctx: ctx, Extras: x}, []codec.Message{m})
 		return err
 	})
 }
 
 // sendSome sends at least one of the messages, or fails.
-func (q *Queue) sendSome(s *sending, msgs []codec.Message) (int, error) {
-	if err := s.ctx.Err(); err != nil {
+func (q *Queue) sendSome(s *Sending, msgs []codec.Message) (int, error) {
+	if err := s.Ctx.Err(); err != nil {
 		return 0, err
 	}
 	if _, err := q.owner.Check(q.Handle); err != nil {
@@ -102,11 +94,11 @@ func (q *Queue) sendSome(s *sending, msgs []codec.Message) (int, error) {
 	}
 	// A loan whose holder has ended takes a place again, which matters near the limit.
 	if loans := q.loanCount(); loans.open() > 0 && q.vacancies(q.log.Tail.Load(), q.log.Head.Load().Count(), 0) < int64(loans.open()+len(msgs)) {
-		if err := q.recall(s.ctx, s.patience); err != nil {
+		if err := q.recall(s.Ctx, s.Patience); err != nil {
 			return 0, err
 		}
 	}
-	if q.lines.MayPass(wait.Givers) || q.hasSurplusRoom(len(msgs)) {
+	if q.lines.IsEmpty(wait.Givers) || q.lines.MayPass(wait.Givers) || q.hasSurplusRoom(len(msgs)) {
 		if n, err := q.put(s, msgs); n > 0 || err != nil {
 			return n, err
 		}
@@ -129,8 +121,8 @@ func (q *Queue) hasSurplusRoom(n int) bool {
 	return q.lines.HasSurplus(wait.Givers, q.vacanciesNow()-int64(n))
 }
 
-func (q *Queue) awaitRoom(s *sending, msgs []codec.Message) (n int, err error) {
-	w := q.lines.Waiter(wait.Givers, s.patience)
+func (q *Queue) awaitRoom(s *Sending, msgs []codec.Message) (n int, err error) {
+	w := q.lines.Waiter(wait.Givers, s.Patience)
 	for n == 0 && err == nil {
 		n, err = q.pollRoom(s, &w, msgs)
 	}
@@ -147,8 +139,8 @@ func (q *Queue) awaitRoom(s *sending, msgs []codec.Message) (n int, err error) {
 }
 
 // pollRoom is one round of the wait for room.
-func (q *Queue) pollRoom(s *sending, w *wait.Waiter, msgs []codec.Message) (int, error) {
-	turn, err := w.Look(s.ctx)
+func (q *Queue) pollRoom(s *Sending, w *wait.Waiter, msgs []codec.Message) (int, error) {
+	turn, err := w.Look(s.Ctx)
 	if err != nil {
 		return 0, err
 	}
@@ -160,7 +152,7 @@ func (q *Queue) pollRoom(s *sending, w *wait.Waiter, msgs []codec.Message) (int,
 	switch full := q.vacancies(tail, head.Count(), loans) <= 0; {
 	case tail&journal.Sealed != 0:
 		return 0, errs.Sealed
-	case full && s.patience.Tries():
+	case full && s.Patience.Tries():
 		return 0, errs.Full
 	case full && turn:
 		w.Expect(&q.log.Tail.Word, uint64(tail))
@@ -170,11 +162,11 @@ func (q *Queue) pollRoom(s *sending, w *wait.Waiter, msgs []codec.Message) (int,
 		return q.put(s, msgs)
 	}
 	w.Watch(owner)
-	return 0, w.Wait(s.ctx)
+	return 0, w.Wait(s.Ctx)
 }
 
-func (q *Queue) lockTail(s *sending) error {
-	repair, err := q.tailGuard.Lock(s.ctx, s.patience)
+func (q *Queue) lockTail(s *Sending) error {
+	repair, err := q.tailGuard.Lock(s.Ctx, s.Patience)
 	if repair {
 		q.withdraw()
 		q.log.Retract()
@@ -184,7 +176,7 @@ func (q *Queue) lockTail(s *sending) error {
 }
 
 // put sends what there is room for, up to one commit's worth, which may be nothing.
-func (q *Queue) put(s *sending, msgs []codec.Message) (n int, err error) {
+func (q *Queue) put(s *Sending, msgs []codec.Message) (n int, err error) {
 	if !q.tailGuard.Grab() {
 		if err := q.lockTail(s); err != nil {
 			return 0, err
@@ -210,8 +202,8 @@ func (q *Queue) put(s *sending, msgs []codec.Message) (n int, err error) {
 	return n, err
 }
 
-func (q *Queue) lookAtHead(s *sending, tail journal.Word, loans loanCount) (vacant int64) {
-	q.sendPace.BeforeLook(s.patience)
+func (q *Queue) lookAtHead(s *Sending, tail journal.Word, loans loanCount) (vacant int64) {
+	q.sendPace.BeforeLook(s.Patience)
 	q.headSeen.Count = q.log.Head.Load().Count()
 	if vacant = q.vacancies(tail, q.headSeen.Count, loans); q.capacity >= 4*wait.Trickle {
 		q.sendPace.Found(vacant)
@@ -221,8 +213,8 @@ func (q *Queue) lookAtHead(s *sending, tail journal.Word, loans loanCount) (vaca
 
 // overwrite commits first and drops after, so a send that fails drops nothing.
 // If it dies in between, the repair of the head guard does the dropping.
-func (q *Queue) overwrite(s *sending, tail journal.Word, msgs []codec.Message) (int, error) {
-	if err := q.lockHead(s.ctx, s.patience); err != nil {
+func (q *Queue) overwrite(s *Sending, tail journal.Word, msgs []codec.Message) (int, error) {
+	if err := q.lockHead(s.Ctx, s.Patience); err != nil {
 		return 0, err
 	}
 	defer q.headGuard.Unlock()
@@ -231,7 +223,7 @@ func (q *Queue) overwrite(s *sending, tail journal.Word, msgs []codec.Message) (
 	return n, err
 }
 
-func (q *Queue) commit(s *sending, tail journal.Word, msgs []codec.Message) (int, error) {
+func (q *Queue) commit(s *Sending, tail journal.Word, msgs []codec.Message) (int, error) {
 	next, n, err := q.log.Stage(tail, msgs, s.Extras, q.headSeen.Bytes+uint64(q.Handle.MaxBytes))
 	if n == 0 && err == nil {
 		next, n, err = q.stageNearQuota(s, tail, msgs)
@@ -243,7 +235,7 @@ func (q *Queue) commit(s *sending, tail journal.Word, msgs []codec.Message) (int
 }
 
 // stageNearQuota stages at least one message, after a new look at how many bytes are queued.
-func (q *Queue) stageNearQuota(s *sending, tail journal.Word, msgs []codec.Message) (journal.Word, int, error) {
+func (q *Queue) stageNearQuota(s *Sending, tail journal.Word, msgs []codec.Message) (journal.Word, int, error) {
 	_, q.headSeen = q.log.Head.Snapshot()
 	limit := q.headSeen.Bytes + uint64(q.Handle.MaxBytes)
 	if q.Handle.Has(block.Overwrite) && q.vacancies(tail, q.headSeen.Count, 0) <= 0 {

@@ -74,7 +74,7 @@ type Topic struct {
 	shared *shared
 	owner  object.OwnerWatch
 
-	guard  wait.Guard
+	guard  *wait.Guard
 	reader journal.Reader // under the guard
 	pace   wait.Pace
 }

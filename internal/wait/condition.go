@@ -40,7 +40,7 @@ func ByRank(a, b Record) int {
 
 // Promote moves a parked record to the back of its class in the guard's line, marked
 // with the number of a commit. It reports false if the waiter has left.
-func (g Guard) Promote(r Record, class Class, commit uint64) bool {
+func (g *Guard) Promote(r Record, class Class, commit uint64) bool {
 	if !r.Move(moving) {
 		return false
 	}
@@ -59,7 +59,7 @@ func (g Guard) Promote(r Record, class Class, commit uint64) bool {
 
 // Demote parks again each record that was promoted for a later commit than the
 // given one.
-func (g Guard) Demote(committed uint64) {
+func (g *Guard) Demote(committed uint64) {
 	g.lines.scan(everyRecord, func(r Record) bool {
 		if r.List() == moving || r.List() == g.list && r.cell.mark.Load() > committed {
 			// Failing that, the waiter has left, and a moving record is ours to free.

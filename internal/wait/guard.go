@@ -25,11 +25,12 @@ const abandoned = 1 << 63
 type Guard struct {
 	lines *Lines
 	word  *atomic.Uint64
+	line  *line
 	list  List
 }
 
 // Guard returns guard 0 or 1. It touches no shared memory.
-func (l *Lines) Guard(i int) Guard { return l.guards[i] }
+func (l *Lines) Guard(i int) *Guard { return &l.guards[i] }
 
 // GuardLine returns the line of those who wait for guard 0 or 1.
 func GuardLine(i int) List { return firstLine + List(i) }
@@ -42,24 +43,24 @@ func GuardState(b *block.Block, i int) (holder block.Ref, wasAbandoned bool) {
 }
 
 // Holder returns the guard's holder, which may be stale, or 0.
-func (g Guard) Holder() block.Ref { return block.RefIn(g.word.Load()) }
+func (g *Guard) Holder() block.Ref { return block.RefIn(g.word.Load()) }
 
 // Mine reports whether this handle holds the guard.
-func (g Guard) Mine() bool { return g.Holder() == g.lines.slot.Ref }
+func (g *Guard) Mine() bool { return g.Holder() == g.lines.slot.Ref }
 
 // Abandoned reports whether a holder has died since the last Unlock.
-func (g Guard) Abandoned() bool {
+func (g *Guard) Abandoned() bool {
 	word := g.word.Load()
 	holder := block.RefIn(word)
 	return word&abandoned != 0 || holder != 0 && !g.lines.slot.Alive(holder) && g.Holder() == holder
 }
 
 // Waiter returns a waiter for LockAs.
-func (g Guard) Waiter(p Patience) Waiter { return g.lines.Waiter(g.list, p) }
+func (g *Guard) Waiter(p Patience) Waiter { return g.lines.Waiter(g.list, p) }
 
 // Lock takes the guard, and reports whether what it guards needs repair. If the
 // guard is free it looks at neither ctx nor the object's life.
-func (g Guard) Lock(ctx context.Context, p Patience) (repair bool, err error) {
+func (g *Guard) Lock(ctx context.Context, p Patience) (repair bool, err error) {
 	if g.Grab() {
 		return false, nil
 	}
@@ -67,8 +68,8 @@ func (g Guard) Lock(ctx context.Context, p Patience) (repair bool, err error) {
 }
 
 // Grab takes the guard if it is free, needs no repair, and is due to no waiter.
-func (g Guard) Grab() bool {
-	ok := g.lines.MayPass(g.list) && g.word.CompareAndSwap(0, uint64(g.lines.slot.Ref))
+func (g *Guard) Grab() bool {
+	ok := g.line.mayPass() && g.word.CompareAndSwap(0, uint64(g.lines.slot.Ref))
 	if ok {
 		g.taken()
 	}
@@ -76,11 +77,11 @@ func (g Guard) Grab() bool {
 }
 
 // TryLock is Lock, but gives errs.Busy if a live handle holds the guard.
-func (g Guard) TryLock() (repair bool, err error) {
+func (g *Guard) TryLock() (repair bool, err error) {
 	return g.lockSlowly(context.Background(), Brief, true)
 }
 
-func (g Guard) lockSlowly(ctx context.Context, p Patience, try bool) (repair bool, err error) {
+func (g *Guard) lockSlowly(ctx context.Context, p Patience, try bool) (repair bool, err error) {
 	w := g.Waiter(p)
 	if repair, err = g.lock(ctx, &w, try, nil); err != nil {
 		w.Leave()
@@ -92,11 +93,11 @@ func (g Guard) lockSlowly(ctx context.Context, p Patience, try bool) (repair boo
 
 // LockAs is Lock by a waiter that the caller made, and ends. If waiting is not nil, it
 // is told who holds the guard each time that the waiter is about to wait.
-func (g Guard) LockAs(ctx context.Context, w *Waiter, waiting func(holder block.Ref)) (repair bool, err error) {
+func (g *Guard) LockAs(ctx context.Context, w *Waiter, waiting func(holder block.Ref)) (repair bool, err error) {
 	return g.lock(ctx, w, false, waiting)
 }
 
-func (g Guard) lock(ctx context.Context, w *Waiter, try bool, waiting func(block.Ref)) (repair bool, err error) {
+func (g *Guard) lock(ctx context.Context, w *Waiter, try bool, waiting func(block.Ref)) (repair bool, err error) {
 	for {
 		turn, err := w.Look(ctx)
 		if err != nil {
@@ -133,26 +134,32 @@ func (g Guard) lock(ctx context.Context, w *Waiter, try bool, waiting func(block
 	}
 }
 
-func (g Guard) taken() {
+func (g *Guard) taken() {
 	race.Acquire(g.lines.slot.ID)
 	fault.Point("guard.locked")
 }
 
 // Unlock lets go of the guard, and says that what it guards is in order. It
 // reports false if this handle does not hold it.
-func (g Guard) Unlock() bool { return g.release(0) }
+func (g *Guard) Unlock() bool {
+	if !g.UnlockQuietly() {
+		return g.release(0)
+	}
+	g.released()
+	return true
+}
 
 // LetGo is Unlock, but leaves any repair that is due to the next holder.
-func (g Guard) LetGo() bool { return g.release(abandoned) }
+func (g *Guard) LetGo() bool { return g.release(abandoned) }
 
 // UnlockQuietly is Unlock for a guard that needs no repair, but wakes nobody. It
 // touches only the guard's word.
-func (g Guard) UnlockQuietly() bool {
+func (g *Guard) UnlockQuietly() bool {
 	race.Release(g.lines.slot.ID)
 	return g.word.CompareAndSwap(uint64(g.lines.slot.Ref), 0)
 }
 
-func (g Guard) release(keep uint64) bool {
+func (g *Guard) release(keep uint64) bool {
 	word := g.word.Load()
 	if block.RefIn(word) != g.lines.slot.Ref {
 		return false
@@ -161,7 +168,12 @@ func (g Guard) release(keep uint64) bool {
 	if !g.word.CompareAndSwap(word, word&keep) {
 		return false
 	}
-	fault.Point("guard.unlocked")
-	g.lines.Wake(g.list)
+	g.released()
 	return true
+}
+
+func (g *Guard) released() {
+	if fault.Point("guard.unlocked"); g.line.armed.Load() != 0 {
+		g.lines.wakeFirst(g.list)
+	}
 }

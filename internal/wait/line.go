@@ -35,12 +35,14 @@ type line struct {
 func (l *Lines) line(list List) *line { return &l.shared.lines[list-firstLine] }
 
 // MayPass reports whether a newcomer may go ahead of those who wait in a line.
-func (l *Lines) MayPass(list List) bool {
-	oldest := l.shared.lines[list-firstLine].oldest.Load()
-	return oldest == 0 || isRecent(oldest)
-}
+func (l *Lines) MayPass(list List) bool { return l.line(list).mayPass() }
 
-func isRecent(since int64) bool { return (sys.Now() - time.Duration(since)).Abs() < overtaking }
+func (l *line) mayPass() bool { return l.oldest.Load() == 0 || l.isYoung() }
+
+func (l *line) isYoung() bool { return (sys.Now() - time.Duration(l.oldest.Load())).Abs() < overtaking }
+
+// IsEmpty is the part of MayPass that needs no clock, and is inlined.
+func (l *Lines) IsEmpty(list List) bool { return l.line(list).oldest.Load() == 0 }
 
 // surplus is how much must be left over before HasSurplus says so.
 const surplus = 64

@@ -40,7 +40,7 @@ type Lines struct {
 func NewLines(slot *block.Attachment) *Lines {
 	l := &Lines{slot: slot, shared: block.Header[shared](slot.Block), groups: map[groupKey]group{}}
 	for i := range l.guards {
-		l.guards[i] = Guard{l, &l.shared.guards[i].Uint64, GuardLine(i)}
+		l.guards[i] = Guard{l, &l.shared.guards[i].Uint64, &l.shared.lines[i], GuardLine(i)}
 	}
 	return l
 }
