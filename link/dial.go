@@ -43,7 +43,7 @@ func dial(ctx context.Context, bell *peer.Bell, name string, c config) (*Link, e
 	}
 	defer draft.Close()
 	for _, file := range []string{names.PipeFile, names.ReturnFile} {
-		spare, err := draft.FD.CreateFIFO(file, s.Perm)
+		spare, err := draft.CreateFIFO(file)
 		if err != nil {
 			return nil, err
 		}
@@ -80,7 +80,7 @@ func knock(ctx context.Context, door *os.File, draft string, l *Link, r sys.FD) 
 	waiting, listenerEnded := context.WithCancel(ctx)
 	defer listenerEnded()
 	go func() {
-		sys.AwaitHangUp(door)
+		sys.AwaitHangUp(door, make([]byte, knockSize)) // a blank knock names no draft
 		listenerEnded()
 	}()
 	if _, err := l.in.do(waiting, message[:1]); err == nil {

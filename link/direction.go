@@ -46,6 +46,9 @@ func newDirection(transfer func([]byte) (int, error)) *direction {
 var longAgo = time.Unix(1, 0)
 
 func reading(r io.Reader) *direction {
+	if f, ok := r.(*os.File); ok {
+		r = sys.NewStream(f)
+	}
 	d := newDirection(r.Read)
 	if s, ok := r.(interface{ SetReadDeadline(time.Time) error }); ok && s.SetReadDeadline(time.Time{}) == nil {
 		d.setDeadline = s.SetReadDeadline
@@ -54,10 +57,10 @@ func reading(r io.Reader) *direction {
 }
 
 func writing(w io.Writer) *direction {
-	d := newDirection(w.Write)
 	if f, ok := w.(*os.File); ok {
-		d.transfer = func(p []byte) (int, error) { return sys.WriteQuietly(f, p) }
+		w = sys.NewStream(f)
 	}
+	d := newDirection(w.Write)
 	if s, ok := w.(interface{ SetWriteDeadline(time.Time) error }); ok && s.SetWriteDeadline(time.Time{}) == nil {
 		d.setDeadline = s.SetWriteDeadline
 	}

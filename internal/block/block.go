@@ -32,10 +32,7 @@ func Format(fd sys.FD, s Settings) error {
 	copy(i.magic[:], magic)
 	i.sum = i.checksum()
 	// With the first page of each table, a few users can go on when the disk is full.
-	if err := fd.Allocate(0, newSize); err != nil {
-		return err
-	}
-	return fd.WriteAt(i.bytes(), 0)
+	return fd.Initialize(i.bytes(), newSize)
 }
 
 // Map checks and maps a control file. It takes fd over, also on error.

@@ -15,7 +15,6 @@ package buffers
 
 import (
 	"bytes"
-	"cmp"
 	"encoding/binary"
 	"math/bits"
 	"sync"
@@ -87,7 +86,7 @@ type class struct {
 
 // Format fills the empty file of an object that is being made.
 func Format(h *object.Handle) error {
-	return cmp.Or(h.Buffers.Allocate(0, pageSize), h.Buffers.WriteAt(signature, 0))
+	return h.Buffers.Initialize(signature, pageSize)
 }
 
 // Open checks and maps the file's table.

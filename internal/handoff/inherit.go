@@ -81,7 +81,7 @@ var inherited struct {
 // they are claimed before the program can start one.
 func init() {
 	text, ok := os.LookupEnv(variable)
-	if !ok {
+	if inherited.err = sys.Supported(); !ok || inherited.err != nil {
 		return
 	}
 	_ = os.Unsetenv(variable)
@@ -125,7 +125,7 @@ var ParentDone = sync.OnceValue(func() <-chan struct{} {
 		go func() {
 			f := parent[0].FD.File("parent")
 			defer f.Close()
-			_, _ = io.Copy(io.Discard, f)
+			_, _ = io.Copy(io.Discard, sys.NewStream(f))
 			close(done)
 		}()
 	}

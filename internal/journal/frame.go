@@ -52,6 +52,9 @@ func parseFrame(area []byte) (number uint32, data []byte, ok bool) {
 }
 
 func (j *Journal) openPipe() error {
+	if !sys.PipeKeepsTornReads {
+		return nil // the pipe is never ready, so every message takes the spool
+	}
 	j.packet = make([]byte, 0, sys.PipeBuf)
 	if j.h.Owns() {
 		j.shared.pipeReady.Store(1)

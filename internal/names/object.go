@@ -5,6 +5,7 @@ import (
 	"fmt"
 	"io/fs"
 	"math/rand/v2"
+	"path/filepath"
 	"slices"
 	"strings"
 
@@ -89,6 +90,25 @@ func (d *Draft) Create(file string) (sys.FD, error) {
 		fd.OverwriteInPlace()
 	}
 	return fd, err
+}
+
+// CreateFIFO makes a FIFO in the draft, and opens both of its ends as one descriptor.
+func (d *Draft) CreateFIFO(file string) (sys.FD, error) {
+	return d.FD.CreateFIFO(filepath.Join(d.root.Path, d.Name), file, d.perm)
+}
+
+// CreateUnnamed makes a file for an object that has no name. Where the system has no files
+// in memory, it is made in a draft, which is then removed.
+func (r Root) CreateUnnamed(author uint64, file string) (sys.FD, error) {
+	if fd, err := sys.MemoryFile(file); !errors.Is(err, errors.ErrUnsupported) {
+		return fd, err
+	}
+	draft, err := r.NewDraft(author, Private)
+	if err != nil {
+		return sys.None, err
+	}
+	defer draft.Close()
+	return draft.Create(file)
 }
 
 // Sync puts the draft's files, and its list of them, on stable storage.

@@ -76,7 +76,7 @@ func Resolve(dir string) (path string, isDefault bool) {
 		dir = os.Getenv("PIPEPOST_DIR")
 	}
 	// Not TMPDIR or XDG_RUNTIME_DIR, which differ between a login and cron.
-	standard := fmt.Sprintf("/tmp/pipepost-%d", os.Geteuid())
+	standard := fmt.Sprintf("%s/pipepost-%d", sys.TempDir, os.Geteuid())
 	if dir == "" {
 		return standard, true
 	}

@@ -10,7 +10,7 @@ import (
 	"github.com/pipepost/pipepost/internal/sys"
 )
 
-// pollInterval paces the fallback for a user who has no inotify instance left.
+// pollInterval paces the fallback for a system with no inotify, or a user with no instance left.
 const pollInterval = 200 * time.Millisecond
 
 // A watcher serves all who wait for names in one directory.

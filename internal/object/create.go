@@ -39,7 +39,7 @@ func CreateFor(target *Handle, name string, s block.Settings, prepare func(*Hand
 func create(bell *peer.Bell, name string, s block.Settings, ownedLike sys.FD, prepare func(*Handle) error) (*Handle, error) {
 	s.Perm &= 0o666
 	var draft *names.Draft
-	newFile := sys.MemoryFile
+	newFile := func(file string) (sys.FD, error) { return bell.Root.CreateUnnamed(bell.ID, file) }
 	if name != "" {
 		var err error
 		if draft, err = bell.Root.NewDraft(bell.ID, s.Perm); err != nil {
@@ -106,7 +106,7 @@ func (h *Handle) makePipe(draft *names.Draft) (err error) {
 		h.PipeOut, h.PipeIn, err = sys.Pipe()
 		return err
 	}
-	h.PipeOut, err = draft.FD.CreateFIFO(names.PipeFile, h.Perm)
+	h.PipeOut, err = draft.CreateFIFO(names.PipeFile)
 	h.PipeIn = h.PipeOut
 	return err
 }

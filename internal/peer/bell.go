@@ -104,7 +104,7 @@ func NewIdentity(root names.Root) (id uint64, fd sys.FD, err error) {
 	for range 100 {
 		id = 1 + rand.Uint64N(1<<IDBits-1)
 		unnamed := fileName(id) + unnamedSuffix
-		if fd, err = root.FD.CreateFIFO(unnamed, names.Private); err == nil {
+		if fd, err = root.FD.CreateFIFO(root.Path, unnamed, names.Private); err == nil {
 			fault.Point("peer.made")
 			if err = root.FD.Rename(unnamed, fileName(id)); err == nil {
 				fault.Point("peer.named")

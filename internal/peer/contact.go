@@ -42,7 +42,7 @@ func (b *Bell) Contact(id uint64) (*Contact, error) {
 func (b *Bell) Alive(id uint64) bool {
 	b.contactsMu.Lock()
 	c, err := b.contact(id)
-	alive := err != nil || c == self || c != nil && !c.fd.HungUp()
+	alive := err != nil || c == self || c != nil && !b.hangUps.HungUp(c.fd)
 	b.contactsMu.Unlock()
 	if !alive {
 		b.Refresh()
@@ -95,16 +95,17 @@ func (b *Bell) contact(id uint64) (*Contact, error) {
 
 func (b *Bell) openContact(id uint64) (*Contact, error) {
 	if b.hangUps == nil {
-		hangUps, err := sys.NewHangUps()
+		hangUps, err := sys.NewHangUps(b.Root.FD, binary.LittleEndian.AppendUint32(nil, noSleeper))
 		if err != nil {
 			return nil, err
 		}
 		b.hangUps, b.contacts = hangUps, map[uint64]*Contact{}
 		go hangUps.Report(b.Refresh)
 	}
-	fd, err := b.Root.FD.Open(fileName(id), sys.Write)
+	name := fileName(id)
+	fd, err := b.Root.FD.Open(name, sys.Write)
 	if err == nil {
-		err = b.hangUps.Add(fd, id)
+		err = b.hangUps.Add(fd, name, id)
 	}
 	if err != nil {
 		sys.Close(fd)
@@ -114,8 +115,8 @@ func (b *Bell) openContact(id uint64) (*Contact, error) {
 	return b.contacts[id], nil
 }
 
-// Refresh brings every contact up to date with one system call, and wakes the
-// sleepers that were watching a peer that has died.
+// Refresh brings every contact up to date, on Linux with one system call, and
+// wakes the sleepers that were watching a peer that has died.
 func (b *Bell) Refresh() {
 	watched := false
 	b.contactsMu.Lock()
@@ -135,7 +136,7 @@ func (b *Bell) Refresh() {
 
 func (b *Bell) drop(id uint64, c *Contact) {
 	c.lost.Store(1)
-	sys.Close(c.fd)
+	b.hangUps.Drop(c.fd)
 	delete(b.contacts, id)
 }
 
@@ -149,11 +150,11 @@ func (b *Bell) dropIdle() {
 
 func (b *Bell) closeContacts() {
 	b.contactsMu.Lock()
-	hangUps := b.hangUps
-	b.hangUps = nil
 	for id, c := range b.contacts {
 		b.drop(id, c)
 	}
+	hangUps := b.hangUps
+	b.hangUps = nil
 	b.contactsMu.Unlock()
 	if hangUps != nil {
 		hangUps.Close()

@@ -114,7 +114,7 @@ type Spool struct {
 
 // Format fills the empty data file of an object that is being made.
 func Format(h *object.Handle, shared *Shared) error {
-	if err := h.Data.Allocate(0, pageSize); err != nil {
+	if err := h.Data.Initialize(signature, pageSize); err != nil {
 		return err
 	}
 	if h.Has(block.HasPipe) {
@@ -124,7 +124,7 @@ func Format(h *object.Handle, shared *Shared) error {
 	}
 	shared.length.Store(firstSegment)
 	shared.reach.Store(firstSegment)
-	return h.Data.WriteAt(signature, 0)
+	return nil
 }
 
 // Open checks and maps the data file. If the object is persistent, the caller then

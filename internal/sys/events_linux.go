@@ -1,3 +1,5 @@
+//go:build !portable
+
 package sys
 
 import (
@@ -9,14 +11,16 @@ import (
 	"golang.org/x/sys/unix"
 )
 
-// A HangUps set reports the write ends of pipes that lose their last reader.
+// A HangUps set reports the write ends of FIFOs that lose their last reader. Except for
+// Report and Close, its methods must not run at the same time.
 type HangUps struct {
 	fd   FD
 	file *os.File
 }
 
-// NewHangUps returns an empty set.
-func NewHangUps() (*HangUps, error) {
+// NewHangUps returns an empty set for the FIFOs of a directory. The portable back end
+// may write blank to one, which its reader must ignore.
+func NewHangUps(dir FD, blank []byte) (*HangUps, error) {
 	fd, err := unix.EpollCreate1(unix.EPOLL_CLOEXEC)
 	if err != nil {
 		return nil, os.NewSyscallError("epoll_create", err)
@@ -28,13 +32,19 @@ func NewHangUps() (*HangUps, error) {
 	return &HangUps{FD(fd), FD(fd).File("epoll")}, nil
 }
 
-// Add has fd reported once, under key.
-func (w *HangUps) Add(fd FD, key uint64) error {
+// Add has fd, which is open on the named FIFO, reported under key.
+func (w *HangUps) Add(fd FD, name string, key uint64) error {
 	event := unix.EpollEvent{Events: unix.EPOLLONESHOT, Fd: int32(key), Pad: int32(key >> 32)}
 	return os.NewSyscallError("epoll_ctl", unix.EpollCtl(int(w.fd), unix.EPOLL_CTL_ADD, int(fd), &event))
 }
 
-// Drain calls hungUp with each key that is due. It does not wait.
+// Drop takes fd out of the set, and closes it.
+func (w *HangUps) Drop(fd FD) { Close(fd) }
+
+// HungUp reports whether fd, which is in the set, has lost its last reader.
+func (w *HangUps) HungUp(fd FD) bool { return fd.hungUp() }
+
+// Drain calls hungUp, which must drop the descriptor, with each key that is due. It does not wait.
 func (w *HangUps) Drain(hungUp func(key uint64)) {
 	var events [16]unix.EpollEvent
 	for {

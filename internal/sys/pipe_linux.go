@@ -1,15 +1,25 @@
+//go:build !portable
+
 package sys
 
 import (
-	"errors"
+	"cmp"
 	"os"
 	"unsafe"
 
 	"golang.org/x/sys/unix"
 )
 
-// PipeBuf is the most that a pipe takes in one indivisible write.
-const PipeBuf = 4096
+const (
+	// PipeBuf is the most that a pipe takes in one indivisible write.
+	PipeBuf = 4096
+	// PipeKeepsTornReads says that a read which a kill cuts short leaves its bytes in the pipe.
+	PipeKeepsTornReads = true
+)
+
+func (fd FD) mkfifo(_, name string) error { return unix.Mkfifoat(int(fd), name, 0o600) }
+
+func (FD) imposeCapacity() {}
 
 // Pipe makes a pipe.
 func Pipe() (r, w FD, err error) {
@@ -61,13 +71,8 @@ func (fd FD) try(trap uintptr, op string, p []byte) (int, error) {
 	}
 }
 
-// NoReader reports whether err says that nobody has a pipe or socket open for reading.
-func NoReader(err error) bool {
-	return errors.Is(err, unix.EPIPE) || errors.Is(err, unix.ENXIO) || errors.Is(err, unix.ECONNRESET)
-}
-
-// HungUp reports whether the write end fd has lost its last reader.
-func (fd FD) HungUp() bool {
+// hungUp reports whether the write end fd has lost its last reader.
+func (fd FD) hungUp() bool {
 	fds := [1]unix.PollFd{{Fd: int32(fd)}}
 	err := retry("poll", "", func() error {
 		_, err := unix.Poll(fds[:], 0)
@@ -77,34 +82,27 @@ func (fd FD) HungUp() bool {
 }
 
 // AwaitHangUp waits until the write end f has lost its last reader, and
-// reports false if f is closed first.
-func AwaitHangUp(f *os.File) bool {
+// reports false if f is closed first. The portable back end writes blank to
+// the pipe, which its reader must ignore.
+func AwaitHangUp(f *os.File, blank []byte) bool {
 	conn, err := f.SyscallConn()
-	return err == nil && conn.Write(func(fd uintptr) bool { return FD(fd).HungUp() }) == nil
+	return err == nil && conn.Write(func(fd uintptr) bool { return FD(fd).hungUp() }) == nil
 }
 
-// WriteQuietly is f.Write, except that a broken pipe on standard output is an
+// A Stream is a file, often a pipe, whose reads and writes end when the other side does.
+type Stream struct{ *os.File }
+
+// NewStream returns a stream on f.
+func NewStream(f *os.File) *Stream { return &Stream{f} }
+
+// Write is that of the file, except that a broken pipe on standard output is an
 // error and not the end of the process.
-func WriteQuietly(f *os.File, p []byte) (written int, err error) {
-	conn, err := f.SyscallConn()
+func (s *Stream) Write(p []byte) (int, error) {
+	conn, err := s.SyscallConn()
 	if err != nil {
 		return 0, err
 	}
-	waitErr := conn.Write(func(fd uintptr) bool {
-		for written < len(p) && err == nil {
-			n, errno := unix.Write(int(fd), p[written:])
-			written += max(n, 0)
-			if errors.Is(errno, unix.EAGAIN) {
-				return false
-			}
-			if !errors.Is(errno, unix.EINTR) {
-				err = os.NewSyscallError("write", errno)
-			}
-		}
-		return true
-	})
-	if waitErr != nil {
-		return written, waitErr
-	}
-	return written, err
+	var w writing
+	waitErr := conn.Write(func(fd uintptr) bool { return w.advance(FD(fd), p) })
+	return w.written, cmp.Or(waitErr, w.err)
 }

@@ -1,73 +1,44 @@
+//go:build !portable
+
 package sys
 
 import (
 	"errors"
 	"fmt"
-	"io/fs"
 	"os"
 
 	"golang.org/x/sys/unix"
 )
 
-// MakeFIFO makes a private FIFO at path, unless something is there already.
-func MakeFIFO(path string) error {
-	err := retry("mkfifo", path, func() error { return unix.Mkfifo(path, 0o600) })
-	if errors.Is(err, fs.ErrExist) {
-		return nil
-	}
-	return err
+const (
+	// MaxTokens is the most single bytes that a pipe can start with, and always take back.
+	// They fit in 1 MiB, the largest pipe that Linux by default allows an ordinary user.
+	MaxTokens = 1_000_000
+	// MaxRecord is the longest write to an empty pipe that no read can come in the middle of.
+	MaxRecord = 64 << 10
+)
+
+// TokenPipe makes a pipe that ReopenPipe can open, and returns its read end. The portable
+// back end needs a FIFO for that, and returns a path that the caller must remove.
+func TokenPipe() (r FD, path string, err error) {
+	r, w, err := Pipe()
+	Close(w)
+	return r, "", err
 }
 
-// OpenFIFO opens the FIFO at path without blocking. It looks first, because
-// merely opening a device can have effects.
-func OpenFIFO(path string, access Access) (FD, error) {
-	info, err := os.Stat(path)
-	if err != nil {
-		return None, err
-	}
-	if info.Mode().Type() != fs.ModeNamedPipe {
-		return None, fmt.Errorf("%w: %s is not a FIFO", fs.ErrInvalid, path)
-	}
-	return FD(unix.AT_FDCWD).open(path, int(access)|unix.O_NONBLOCK)
-}
+// WithFIFOLocked runs do under an exclusive lock for the FIFO fd, which is at path.
+func (fd FD) WithFIFOLocked(path string, do func() error) error { return fd.withFlock(do) }
 
 // ReopenPipe opens the pipe of fd again. Unlike a duplicate, the result has an
-// O_NONBLOCK flag of its own, which no other process can clear.
-func (fd FD) ReopenPipe(access Access) (FD, error) {
+// O_NONBLOCK flag of its own, which no other process can clear. The portable back end
+// gives errors.ErrUnsupported unless path leads to the pipe.
+func (fd FD) ReopenPipe(path string, access Access) (FD, error) {
 	return OpenFIFO(fmt.Sprintf("/proc/self/fd/%d", fd), access)
 }
 
-// SetBlocking sets the mode of the open file, for all who share it.
-func (fd FD) SetBlocking(blocking bool) error {
-	return os.NewSyscallError("fcntl", unix.SetNonblock(int(fd), !blocking))
-}
-
-// Allows reports whether fd is open for the given access.
-func (fd FD) Allows(access Access) bool {
-	flags, err := unix.FcntlInt(uintptr(fd), unix.F_GETFL, 0)
-	mode := Access(flags & unix.O_ACCMODE)
-	return err == nil && (mode == access || mode == ReadWrite)
-}
-
-// SurvivesExec reports whether fd is open and not close-on-exec.
-func (fd FD) SurvivesExec() bool {
-	flags, err := unix.FcntlInt(uintptr(fd), unix.F_GETFD, 0)
-	return err == nil && flags&unix.FD_CLOEXEC == 0
-}
-
-// WithFlock runs do under an exclusive flock of fd.
-func (fd FD) WithFlock(do func() error) error {
-	if err := retry("flock", "", func() error { return unix.Flock(int(fd), unix.LOCK_EX) }); err != nil {
-		return err
-	}
-	// Closing would not unlock while a forked child has yet to exec.
-	defer func() { _ = unix.Flock(int(fd), unix.LOCK_UN) }()
-	return do()
-}
-
-// AtEOF reports whether the pipe of the read end fd has neither bytes nor a
-// writer. It consumes nothing.
-func (fd FD) AtEOF() (bool, error) {
+// AtEOF reports whether the pipe of the read end fd, which is at path, has neither bytes
+// nor a writer. It consumes nothing.
+func (fd FD) AtEOF(path string) (bool, error) {
 	r, w, err := Pipe()
 	if err != nil {
 		return false, err

@@ -28,20 +28,23 @@ import (
 // concurrently, except for Close: a [Gate] keeps that apart from the rest.
 type Pipe struct {
 	FD   sys.FD
-	file *os.File
-	id   uint64
-	turn chan struct{}
+	Path string // of the FIFO, if that is known
+
+	temporary bool // this party must remove Path
+	file      *os.File
+	id        uint64
+	turn      chan struct{}
 }
 
 // Adopt takes over fd, which must be open for reading and writing, and whose
 // mode nobody else may change. It closes fd on error.
-func Adopt(fd sys.FD) (*Pipe, error) {
+func Adopt(fd sys.FD, path string) (*Pipe, error) {
 	info, err := fd.Stat()
 	if err = errors.Join(err, fd.SetBlocking(false)); err != nil {
 		sys.Close(fd)
 		return nil, err
 	}
-	p := &Pipe{FD: fd, file: fd.File("tokens"), id: info.Ino, turn: make(chan struct{}, 1)}
+	p := &Pipe{FD: fd, Path: path, file: fd.File("tokens"), id: info.Ino, turn: make(chan struct{}, 1)}
 	// This is the only sign that the poller had no room for the file.
 	if err := p.file.SetReadDeadline(time.Time{}); err != nil {
 		p.Close()
@@ -50,17 +53,35 @@ func Adopt(fd sys.FD) (*Pipe, error) {
 	return p, nil
 }
 
-// Join opens the pipe that fd is an end of, and leaves fd as it is.
-func Join(fd sys.FD) (*Pipe, error) {
-	own, err := fd.ReopenPipe(sys.ReadWrite)
+// Join opens the pipe that fd is an end of, and leaves fd as it is. The pipe's path
+// is "" if it is not known, which only Linux can do without.
+func Join(fd sys.FD, path string) (*Pipe, error) {
+	own, err := fd.ReopenPipe(path, sys.ReadWrite)
 	if err != nil {
 		return nil, err
 	}
-	return Adopt(own)
+	return Adopt(own, path)
+}
+
+// Reopen returns an open file of its own on the pipe, or errors.ErrUnsupported if the
+// system needs a path for that and none leads to the pipe.
+func (p *Pipe) Reopen(access sys.Access) (sys.FD, error) {
+	defer runtime.KeepAlive(p)
+	return p.FD.ReopenPipe(p.Path, access)
 }
 
 // Close gives up this party's access.
-func (p *Pipe) Close() { _ = p.file.Close() }
+func (p *Pipe) Close() {
+	p.removeTemporary()
+	_ = p.file.Close()
+}
+
+func (p *Pipe) removeTemporary() {
+	if p.temporary {
+		_ = os.Remove(p.Path)
+		p.Path, p.temporary = "", false
+	}
+}
 
 // Put writes b and never waits. If b is longer than [sys.PipeBuf], the caller
 // must know that it fits, or only a part of it may be written.

@@ -91,7 +91,7 @@ func (s *spinState) watch(ws []*Waiter) bool {
 			}
 		}
 	}
-	if now >= s.spinUntil || isBusy(now) || !yielding.CompareAndSwap(false, true) {
+	if !sys.CanYield || now >= s.spinUntil || isBusy(now) || !yielding.CompareAndSwap(false, true) {
 		return false
 	}
 	defer yielding.Store(false)

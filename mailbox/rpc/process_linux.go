@@ -1,3 +1,5 @@
+//go:build !portable
+
 package rpc
 
 import (
@@ -12,15 +14,11 @@ import (
 	"golang.org/x/sys/unix"
 )
 
-// startInOwnGroup makes the command's process lead a new process group, whose id
-// is that of the process.
-func startInOwnGroup(cmd *exec.Cmd) {
-	var attr unix.SysProcAttr
-	if cmd.SysProcAttr != nil {
-		attr = *cmd.SysProcAttr
-	}
-	attr.Setpgid, attr.Pgid = !attr.Setsid, 0 // a new session is a new group already
-	cmd.SysProcAttr = &attr
+// reapChild waits for a child to exit, and calls exited before it collects the child. It
+// tells exited whether the child's id is still safe to use.
+func reapChild(cmd *exec.Cmd, exited func(idIsKept bool)) {
+	exited(awaitExit(cmd.Process.Pid))
+	_ = cmd.Wait() // ProcessState has the status
 }
 
 // awaitExit waits for a child to exit, and leaves it to be collected, so that its
@@ -32,17 +30,6 @@ func awaitExit(pid int) bool {
 			return err == nil
 		}
 	}
-}
-
-// killGroup kills a process group, or this process's own if id is 0.
-func killGroup(id int) { _ = unix.Kill(-id, unix.SIGKILL) }
-
-// killTree kills a process and its descendants, even those in other groups. Each
-// is stopped first, so that it starts no more children and collects none.
-func killTree(pid int) {
-	_ = unix.Kill(pid, unix.SIGSTOP)
-	killDescendants(pid)
-	_ = unix.Kill(pid, unix.SIGKILL)
 }
 
 func killDescendants(pid int) {

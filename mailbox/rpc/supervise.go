@@ -175,11 +175,11 @@ func (w *worker) kill() {
 // reap waits for the worker to exit, and kills what it has left in its group.
 func (w *worker) reap() {
 	defer close(w.exited)
-	idIsKept := awaitExit(w.cmd.Process.Pid)
-	w.mu.Lock()
-	if w.ended = true; idIsKept {
-		killGroup(w.cmd.Process.Pid)
-	}
-	w.mu.Unlock()
-	_ = w.cmd.Wait() // ProcessState has the status
+	reapChild(w.cmd, func(idIsKept bool) {
+		w.mu.Lock()
+		defer w.mu.Unlock()
+		if w.ended = true; idIsKept {
+			killGroup(w.cmd.Process.Pid)
+		}
+	})
 }

@@ -4,6 +4,7 @@ import (
 	"errors"
 	"io/fs"
 	"os"
+	"runtime"
 	"slices"
 	"strconv"
 	"strings"
@@ -15,6 +16,10 @@ import (
 
 // In cargo's order of preference.
 var variables = []string{"CARGO_MAKEFLAGS", "MAKEFLAGS", "MFLAGS"}
+
+// pathVariable names the FIFO behind an offer of "R,W", for the systems that can open a
+// pipe again only by its path.
+const pathVariable = "PIPEPOST_JOBS_FIFO"
 
 // What the parent offered, as opposed to what this process may have set since.
 var _, parentsOffer = offered()
@@ -35,7 +40,8 @@ func offered() (variable, offer string) {
 // It returns fs.ErrNotExist if none is offered, or if the descriptors were not
 // passed on, as happens when a recipe of make has no "+" prefix. An offer that
 // cannot be parsed gives fs.ErrInvalid. The inherited descriptors are left
-// open, and in the mode that they had.
+// open, and in the mode that they had. On macOS and FreeBSD, "R,W" gives
+// errors.ErrUnsupported unless it comes from a [Pool] that is still open.
 func FromEnv() (*Pool, error) {
 	variable, offer := offered()
 	pipe, err := join(offer)
@@ -47,6 +53,9 @@ func FromEnv() (*Pool, error) {
 }
 
 func join(offer string) (*tokens.Pipe, error) {
+	if err := sys.Supported(); err != nil {
+		return nil, err
+	}
 	if offer == "" {
 		return nil, errs.Because(fs.ErrNotExist, "the environment offers none")
 	}
@@ -55,7 +64,7 @@ func join(offer string) (*tokens.Pipe, error) {
 		if err != nil {
 			return nil, err
 		}
-		return tokens.Adopt(fd)
+		return tokens.Adopt(fd, path)
 	}
 	r, w, err := parseDescriptors(offer)
 	if err != nil {
@@ -66,7 +75,7 @@ func join(offer string) (*tokens.Pipe, error) {
 	if !onePipe(r, w) || offer == parentsOffer && !r.SurvivesExec() {
 		return nil, errs.Because(fs.ErrNotExist, `descriptors %s were not passed on: does the recipe lack a "+"?`, offer)
 	}
-	return tokens.Join(r)
+	return tokens.Join(r, os.Getenv(pathVariable))
 }
 
 func parseDescriptors(offer string) (r, w sys.FD, err error) {
@@ -85,7 +94,8 @@ func parseDescriptors(offer string) (r, w sys.FD, err error) {
 func onePipe(r, w sys.FD) bool {
 	rInfo, rErr := r.Stat()
 	wInfo, wErr := w.Stat()
-	return rErr == nil && wErr == nil && rInfo.FIFO && rInfo.Inode == wInfo.Inode &&
+	sameInode := rInfo.Inode == wInfo.Inode || runtime.GOOS == "darwin" // where the ends of a pipe have one each
+	return rErr == nil && wErr == nil && rInfo.FIFO && wInfo.FIFO && sameInode &&
 		r.Allows(sys.Read) && w.Allows(sys.Write)
 }
 

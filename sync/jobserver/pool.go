@@ -35,12 +35,13 @@ type Pool struct {
 }
 
 // New makes a pool of the given number of slots, counting this process's
-// implicit one, as "make -j" does. The number is from 1 to 1,000,000.
+// implicit one, as "make -j" does. The number is from 1 to 1,000,000, or
+// to 4,096 on macOS and FreeBSD.
 func New(jobs int) (*Pool, error) {
 	if jobs < 1 || jobs > tokens.Max {
 		return nil, errs.Op("make job pool", "", errs.Invalid("%d jobs, not from 1 to %d", jobs, tokens.Max))
 	}
-	pipe, err := tokens.Open("", bytes.Repeat([]byte{'+'}, jobs-1))
+	pipe, err := tokens.New(bytes.Repeat([]byte{'+'}, jobs-1))
 	if err != nil {
 		return nil, errs.Op("make job pool", "", err)
 	}
@@ -53,7 +54,7 @@ func newPool(pipe *tokens.Pipe) (*Pool, error) {
 	// Some clients expect blocking ends and make changes their mode, so children
 	// get open files that this process never reads.
 	for _, access := range []sys.Access{sys.Read, sys.Write} {
-		fd, err := pipe.FD.ReopenPipe(access)
+		fd, err := pipe.Reopen(access)
 		if err == nil {
 			err = fd.SetBlocking(true)
 		}
@@ -159,6 +160,9 @@ func (p *Pool) Configure(cmd *exec.Cmd) error {
 			return errs.Invalid("the command is nil or has started")
 		}
 		cmd.Env = offerIn(cmd.Environ(), 3+len(cmd.ExtraFiles))
+		if sys.Portable {
+			cmd.Env = append(cmd.Env, pathVariable+"="+p.pipe.Path)
+		}
 		cmd.ExtraFiles = slices.Concat(cmd.ExtraFiles, p.ends)
 		return nil
 	}))

@@ -6,7 +6,7 @@ package pipelock
 //
 // Invariants:
 //   - The roll is its own lock: reading takes all of it and writing puts it
-//     back. Linux does not interleave a read with a write that fits the pipe.
+//     back. No read comes in the middle of a write of at most sys.MaxRecord bytes.
 //   - A waiter is on the roll before it unlocks the mutex, so no signal is lost.
 //   - A waiter was signalled exactly if somebody else removed its ticket.
 //   - Whoever does that rings: it empties the bell and writes one byte. Nobody
@@ -28,6 +28,7 @@ import (
 	"time"
 
 	"github.com/pipepost/pipepost/internal/errs"
+	"github.com/pipepost/pipepost/internal/sys"
 	"github.com/pipepost/pipepost/internal/tokens"
 )
 
@@ -38,7 +39,7 @@ const (
 	// and those that wait, oldest first.
 	magic      = "PPC1"
 	headerSize = len(magic) + 4
-	rollSize   = 64 << 10
+	rollSize   = sys.MaxRecord
 	maxWaiters = (rollSize - headerSize) / 4
 
 	// How long a waiter that gives up waits for a roll that may be lost.
@@ -52,8 +53,8 @@ type roll struct {
 	waiting []uint32
 }
 
-// A Cond is a condition variable for up to 16,382 waiters. No wake-up is lost,
-// or stolen by a later waiter. It is a link.Handle.
+// A Cond is a condition variable for up to 16,382 waiters, or 126 on macOS and
+// FreeBSD. No wake-up is lost, or stolen by a later waiter. It is a link.Handle.
 //
 // Each call holds the list of waiters for a moment. A process that is stopped
 // in that moment delays the calls of others, and one that is killed in it

@@ -1,6 +1,7 @@
 package pipelock
 
 import (
+	"errors"
 	"runtime"
 
 	"github.com/pipepost/pipepost/internal/handoff"
@@ -27,8 +28,11 @@ func newHandle(kind, name string, note []byte, pipes ...*tokens.Pipe) handle {
 		parcel := handoff.Parcel{Kind: kind, Note: note}
 		err := h.gate.Do(func() error {
 			for _, p := range pipes {
-				// Through a duplicate, the child could make our reads block.
-				fd, err := p.FD.ReopenPipe(sys.ReadWrite)
+				// Through a duplicate, the child could make our reads block, so that is the last resort.
+				fd, err := p.Reopen(sys.ReadWrite)
+				if errors.Is(err, errors.ErrUnsupported) {
+					fd, err = p.FD.Dup()
+				}
 				runtime.KeepAlive(p)
 				if err != nil {
 					sys.Close(parcel.Files...)
@@ -50,7 +54,7 @@ func inherit(kind, key string) (handle, []byte, error) {
 	}
 	var pipes []*tokens.Pipe
 	for i, fd := range fds {
-		p, err := tokens.Adopt(fd)
+		p, err := tokens.Adopt(fd, "")
 		if err != nil {
 			closeAll(pipes)
 			sys.Close(fds[i+1:]...)

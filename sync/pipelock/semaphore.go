@@ -19,7 +19,7 @@ const semaphoreKind = "pipelock.Semaphore"
 type Semaphore struct{ handle }
 
 // OpenSemaphore opens the semaphore at path. If nobody has it open, it starts
-// at initial, which is from 0 to 1,000,000; the pipe is enlarged to suit.
+// at initial, which is from 0 to 1,000,000, or to 4,096 on macOS and FreeBSD.
 func OpenSemaphore(path string, initial int) (*Semaphore, error) {
 	if initial < 0 || initial > tokens.Max {
 		return nil, errs.Op("open semaphore", path, errs.Invalid("initial value %d, not from 0 to %d", initial, tokens.Max))

@@ -1,3 +1,5 @@
+//go:build linux || darwin || freebsd
+
 package sys
 
 import (
@@ -63,13 +65,14 @@ func (fd FD) Create(name string, perm fs.FileMode) (FD, error) {
 }
 
 // CreateFIFO makes a FIFO in the directory fd, and opens both of its ends as
-// one descriptor.
-func (fd FD) CreateFIFO(name string, perm fs.FileMode) (FD, error) {
-	if err := retry("mkfifo", name, func() error { return unix.Mkfifoat(int(fd), name, 0o600) }); err != nil {
+// one descriptor. Not every system can do that without dir, the directory's path.
+func (fd FD) CreateFIFO(dir, name string, perm fs.FileMode) (FD, error) {
+	if err := retry("mkfifo", name, func() error { return fd.mkfifo(dir, name) }); err != nil {
 		return None, err
 	}
 	fifo, err := fd.Open(name, ReadWrite)
 	if err == nil {
+		fifo.imposeCapacity()
 		fifo, err = fifo.withPerm(perm)
 	}
 	if err != nil {
@@ -93,7 +96,10 @@ func (fd FD) Rename(from, to string) error {
 // itself, an owner and a group. -1 leaves either as it is.
 func (fd FD) Chown(name string, uid, gid int) error {
 	return retry("chown", name, func() error {
-		return unix.Fchownat(int(fd), name, uid, gid, unix.AT_EMPTY_PATH|unix.AT_SYMLINK_NOFOLLOW)
+		if name == "" {
+			return unix.Fchown(int(fd), uid, gid)
+		}
+		return unix.Fchownat(int(fd), name, uid, gid, unix.AT_SYMLINK_NOFOLLOW)
 	})
 }
 
@@ -124,5 +130,5 @@ func (fd FD) KeepFromCleaners() { _ = unix.Flock(int(fd), unix.LOCK_SH|unix.LOCK
 
 // NotDirectory reports whether err says that a name is a file or a link.
 func NotDirectory(err error) bool {
-	return errors.Is(err, unix.ENOTDIR) || errors.Is(err, unix.ELOOP)
+	return errors.Is(err, unix.ENOTDIR) || errors.Is(err, errNoFollow)
 }

@@ -1,3 +1,5 @@
+//go:build !portable
+
 package sys
 
 import (
@@ -9,25 +11,17 @@ import (
 	"golang.org/x/sys/unix"
 )
 
-var start, startSinceBoot = calibrate()
+const (
+	// Portable says that this is not the Linux back end.
+	Portable = false
+	// TempDir is where the default directory of objects lies.
+	TempDir = "/tmp"
+	// CanYield says whether Yield does anything.
+	CanYield = true
 
-// calibrate ties Go's monotonic clock, which is cheap to read, to the
-// system's. It keeps the reading that was interrupted least.
-func calibrate() (at time.Time, sinceBoot time.Duration) {
-	best := time.Hour
-	for range 3 {
-		var ts unix.Timespec
-		before := time.Now()
-		_ = unix.ClockGettime(unix.CLOCK_MONOTONIC, &ts)
-		if took := time.Since(before); took < best {
-			best, at, sinceBoot = took, before, time.Duration(ts.Nano())
-		}
-	}
-	return at, sinceBoot
-}
-
-// Now reads a monotonic clock that the processes of one time namespace share.
-func Now() time.Duration { return startSinceBoot + time.Since(start) }
+	monotonicClock = unix.CLOCK_MONOTONIC // the one that Go's runtime reads
+	errNoFollow    = unix.ELOOP           // O_NOFOLLOW has met a symbolic link
+)
 
 // ClockOffset returns how far Now is ahead of the machine's own clock. That is 0
 // outside a time namespace, and wherever /proc does not say.

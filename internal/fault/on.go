@@ -3,7 +3,6 @@
 package fault
 
 import (
-	"runtime"
 	"sync/atomic"
 
 	"golang.org/x/sys/unix"
@@ -41,10 +40,7 @@ func Point(name string) {
 		return
 	}
 	t.reached()
-	// A signal to this very thread takes effect before its next instruction.
-	runtime.LockOSThread()
-	defer runtime.UnlockOSThread()
-	_ = unix.Tgkill(unix.Getpid(), unix.Gettid(), t.signal)
+	raise(t.signal)
 }
 
 // Shorten returns short, so that a brief test comes to the steps that lie beyond

@@ -1,21 +1,17 @@
+//go:build linux || darwin || freebsd
+
 package sys
 
 import (
 	"errors"
-	"fmt"
 	"io/fs"
 	"os"
-	"strconv"
-	"strings"
 
 	"golang.org/x/sys/unix"
 )
 
-// An FD is an open file descriptor.
-type FD int
-
-// None stands for a descriptor that is not open.
-const None FD = -1
+// Supported gives errors.ErrUnsupported on a system that has no back end.
+func Supported() error { return nil }
 
 // retry runs a system call until no signal interrupts it.
 func retry(op, name string, call func() error) error {
@@ -36,7 +32,7 @@ func retry(op, name string, call func() error) error {
 func Close(fds ...FD) {
 	for _, fd := range fds {
 		if fd != None {
-			_ = unix.Close(int(fd)) // Linux frees the number whatever it returns
+			_ = unix.Close(int(fd)) // the number is freed whatever it returns
 		}
 	}
 }
@@ -45,20 +41,6 @@ func Close(fds ...FD) {
 func (fd FD) Dup() (FD, error) {
 	n, err := unix.FcntlInt(uintptr(fd), unix.F_DUPFD_CLOEXEC, 3)
 	return FD(n), os.NewSyscallError("dup", err)
-}
-
-// DupAll duplicates every descriptor, or none.
-func DupAll(fds ...FD) ([]FD, error) {
-	dups := make([]FD, 0, len(fds))
-	for _, fd := range fds {
-		dup, err := fd.Dup()
-		if err != nil {
-			Close(dups...)
-			return nil, err
-		}
-		dups = append(dups, dup)
-	}
-	return dups, nil
 }
 
 // DupFile duplicates the descriptor of f without changing its flags.
@@ -74,38 +56,20 @@ func DupFile(f *os.File) (FD, error) {
 	return dup, err
 }
 
-// File hands fd over to an os.File, which is polled if fd is non-blocking.
-func (fd FD) File(name string) *os.File { return os.NewFile(uintptr(fd), name) }
-
 // CloseOnExec keeps an inherited descriptor from this process's children.
 func (fd FD) CloseOnExec() { unix.CloseOnExec(int(fd)) }
-
-// An Inode identifies a file.
-type Inode struct{ Dev, Ino uint64 }
-
-// Info describes a file.
-type Info struct {
-	Inode
-	Size        int64
-	Space       int64 // the bytes that it takes on the disk
-	Sticky      bool
-	Perm        fs.FileMode
-	FIFO, Plain bool
-	Mine        bool // owned by the effective user
-	UID, GID    int
-}
-
-// Stat describes the open file.
-func (fd FD) Stat() (Info, error) { return fd.StatAt("") }
 
 // StatAt describes an entry of the directory fd, without following a link.
 func (fd FD) StatAt(name string) (Info, error) {
 	var st unix.Stat_t
 	err := retry("stat", name, func() error {
-		return unix.Fstatat(int(fd), name, &st, unix.AT_EMPTY_PATH|unix.AT_SYMLINK_NOFOLLOW)
+		if name == "" {
+			return unix.Fstat(int(fd), &st)
+		}
+		return unix.Fstatat(int(fd), name, &st, unix.AT_SYMLINK_NOFOLLOW)
 	})
 	return Info{
-		Inode:  Inode{st.Dev, st.Ino},
+		Inode:  Inode{uint64(st.Dev), st.Ino}, //nolint:unconvert // it is an int32 on macOS
 		Size:   st.Size,
 		Space:  st.Blocks * 512,
 		Sticky: st.Mode&unix.S_ISVTX != 0,
@@ -121,7 +85,7 @@ func (fd FD) StatAt(name string) (Info, error) {
 // Chmod sets the permissions of the open file, whatever the umask.
 func (fd FD) Chmod(perm fs.FileMode) error {
 	mode := uint32(perm.Perm())
-	if perm&fs.ModeSticky != 0 {
+	if perm&fs.ModeSticky != 0 && !Portable { // FreeBSD lets only root make a file sticky
 		mode |= unix.S_ISVTX
 	}
 	return retry("chmod", "", func() error { return unix.Fchmod(int(fd), mode) })
@@ -144,15 +108,3 @@ func NumberOf(err error) uint32 {
 
 // ErrorFor undoes NumberOf.
 func ErrorFor(number uint32) error { return unix.Errno(number) }
-
-// UserName describes a user, for a message. It reads the local list of users only,
-// since package os/user would bring cgo with it.
-func UserName(uid int) string {
-	users, _ := os.ReadFile("/etc/passwd")
-	for line := range strings.Lines(string(users)) {
-		if fields := strings.Split(line, ":"); len(fields) > 2 && fields[2] == strconv.Itoa(uid) {
-			return fmt.Sprintf("user %s (uid %d)", fields[0], uid)
-		}
-	}
-	return fmt.Sprint("uid ", uid)
-}
