@@ -17,11 +17,12 @@ type Span struct {
 	// Only objects of format 2 have these.
 	bytes  uint64
 	buffer buffers.Index
+	_      [6]byte // so that it has one size for 32-bit and 64-bit programs
 }
 
 // SpanOf returns the span of m, which was read at c.
 func SpanOf(c *Cursor, m *Message) Span {
-	return Span{c.Count, c.Position, c.Segment, uint32(len(m.Data)), c.Bytes, m.Buffer}
+	return Span{Number: c.Count, position: c.Position, segment: c.Segment, size: uint32(len(m.Data)), bytes: c.Bytes, buffer: m.Buffer}
 }
 
 // Start returns the cursor before the message.
