@@ -116,6 +116,7 @@ func (q *Queue) takeReturned(r *Receipt) (ok bool, err error) {
 		fault.Point("loan.renewed")
 		q.countLoans(0, -1)
 		q.lent.Add(1)
+		q.returned.loans = q.returned.loans[:len(q.returned.loans)-1] // or each retry would lengthen it
 		r.Loan = Loan{oldest}
 		return true, nil
 	}
