@@ -130,6 +130,7 @@ func checkIdleReceivers(s *site, idle time.Duration) {
 	time.Sleep(idle)
 	for i, receiver := range receivers {
 		assert.Less(s.t, cpuTime(s.t, receiver.PID())-before[i], 50*time.Millisecond)
+		receiver.AwaitRest()
 		boxes[i].sender().do("send second")
 		receiver.Expect("second")
 	}

@@ -247,6 +247,7 @@ func testIdleWaiter(t *testing.T, idle time.Duration) {
 	used := cpuTime(waiter.PID())
 	time.Sleep(idle)
 	require.Less(t, cpuTime(waiter.PID())-used, 100*time.Millisecond)
+	waiter.AwaitRest()
 	holder.leave()
 	waiter.through()
 }

@@ -79,7 +79,7 @@ func (w *Waiter) lineUp(ctx context.Context) error {
 
 func (l *Lines) countFollower(g group, list List, change int) {
 	g.record.cell.rank.Add(int64(change))
-	l.line(list).followers.Add(uint32(change))
+	l.line(list).followers.Add(int32(change))
 }
 
 // handOn gives a leader's record to its first follower, or ends the group and reports false.
@@ -95,11 +95,18 @@ func (w *Waiter) handOn() bool {
 	}
 	f, c := g.followers.Remove(g.followers.Front()).(*follower), g.record.cell
 	l.countFollower(g, key.list, -1)
+	place := uint64(Usual) | f.arrival
+	_, passed, _ := l.neighbours(w.list, place)
 	c.since.Store(int64(f.since))
-	c.order.Store(uint64(Usual) | f.arrival)
+	c.order.Store(place)
 	old := c.state.Load()
 	c.state.CompareAndSwap(old, old&^serialMask|(old+serialOne)&serialMask) // which the next in line depends on
 	fault.Point("record.handed-on")
 	f.leads <- g.record
+	if passed.cell != c {
+		if _, _, after := l.neighbours(w.list, place); after.cell != nil {
+			l.Ring(after) // it watches the waiter that was passed, and must watch this process now
+		}
+	}
 	return true
 }

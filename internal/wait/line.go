@@ -28,7 +28,7 @@ const overtaking = time.Millisecond
 type line struct {
 	armed     atomic.Uint64 // the first waiter wants a ring at the next change
 	oldest    atomic.Int64  // when the first waiter arrived, or 0
-	followers atomic.Uint32 // waiters that have no record; a death leaves too many
+	followers atomic.Int32  // waiters that have no record; wrong after a death, until the line empties
 	_         [108]byte
 }
 
@@ -51,7 +51,7 @@ const surplus = 64
 // take one without delaying any waiter, and so need not queue. With many processes
 // that saves a context switch for every message.
 func (l *Lines) HasSurplus(list List, n int64) bool {
-	return n > surplus && n > surplus+int64(l.end(inLines))+int64(l.line(list).followers.Load())
+	return n > surplus && n > surplus+int64(l.end(inLines))+int64(max(l.line(list).followers.Load(), 0))
 }
 
 // Relax lets newcomers pass in a line until its first waiter has been first for
@@ -108,9 +108,12 @@ func (l *Lines) neighbours(list List, place uint64) (first, before, after Record
 
 // left brings a line up to date after the waiter at the given place has gone.
 func (l *Lines) left(list List, place uint64, ring bool) {
+	followers := l.line(list).followers.Load()
 	first, _, after := l.neighbours(list, place)
 	if first.cell == nil {
-		l.line(list).oldest.Store(0)
+		if l.line(list).oldest.Store(0); followers != 0 {
+			l.line(list).followers.CompareAndSwap(followers, 0)
+		}
 		return
 	}
 	l.line(list).oldest.Store(l.waitingSince(first))

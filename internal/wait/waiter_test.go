@@ -94,3 +94,11 @@ func TestCellsAreUsedAgainWhileACrowdComesAndGoes(t *testing.T) {
 	}
 	require.Less(t, records(l.slot.Block).Len(), 2*crowd)
 }
+
+func TestFollowersOfADeadProcessStopCountingOnceTheLineEmpties(t *testing.T) {
+	l := newLines(t)
+	l.line(Takers).followers.Add(10_000)
+	require.False(t, l.HasSurplus(Takers, 1000))
+	join(t, l, Takers, 1)[0].Leave()
+	require.True(t, l.HasSurplus(Takers, 1000))
+}
