@@ -40,7 +40,7 @@ func (n *Node) Receive(ctx context.Context, from string, r *queue.Receipt) (*Lin
 		adoptErr := n.adopt()
 		news := n.noNewsSince(n.listed, adoptErr)
 		links, patience := n.choose(from)
-		met := n.met.has(from)
+		met := n.hasMet(from)
 		n.mu.Unlock()
 
 		if adoptErr != nil { // draining the links it has may free the descriptors it lacks
@@ -53,10 +53,10 @@ func (n *Node) Receive(ctx context.Context, from string, r *queue.Receipt) (*Lin
 		}
 		l, err := receiveFromAny(ctx, patience, links, news, r)
 		switch {
-		case adoptErr != nil && (errors.Is(err, errs.Busy) || errors.Is(err, errs.Empty)):
-			return nil, adoptErr
 		case errors.Is(err, errs.Busy), errors.Is(err, errs.Empty):
-			n.locked(func() { n.deactivate(links[0]) })
+			if (len(links) == 0 || !n.deactivate(links[0])) && adoptErr != nil {
+				return nil, adoptErr
+			}
 		case l == nil && err != nil:
 			return nil, err
 		case l == nil:
@@ -128,10 +128,12 @@ func (n *Node) used(l *Link) {
 }
 
 // deactivate leaves a link that was found empty to a goroutine, if there are too many
-// active ones. The caller holds mu.
-func (n *Node) deactivate(l *Link) {
+// active ones, and reports whether it did.
+func (n *Node) deactivate(l *Link) bool {
+	n.mu.Lock()
+	defer n.mu.Unlock()
 	if l.active == nil || n.active.Len() <= mostSelected {
-		return
+		return false
 	}
 	n.active.Remove(l.active)
 	l.active = nil
@@ -149,6 +151,7 @@ func (n *Node) deactivate(l *Link) {
 		})
 		n.Handle.Lines.WakeTagged(0)
 	})
+	return true
 }
 
 // noNewsSince returns the condition that the links to choose from are as they are now.

@@ -88,16 +88,22 @@ func (n *Node) closeAnswered() {
 	})
 }
 
-// Remembered is how many names a node is sure to remember having dealt with.
-const Remembered = 4096
+// hasMet reports whether this node has a link to or from the name, or lately had. The
+// caller holds mu.
+func (n *Node) hasMet(name string) bool {
+	return n.outgoing[name] != nil || len(n.incoming[name]) > 0 || n.met.has(name)
+}
 
-// recentNames is a set that keeps the last Remembered names, and at most twice as many.
+// remembered is how many names a node is sure to remember having dealt with.
+const remembered = 4096
+
+// recentNames is a set that keeps the last remembered names, and at most twice as many.
 type recentNames struct{ newer, older map[string]bool }
 
 func (r *recentNames) has(name string) bool { return r.newer[name] || r.older[name] }
 
 func (r *recentNames) add(name string) {
-	if r.newer == nil || len(r.newer) == Remembered && !r.newer[name] {
+	if r.newer == nil || len(r.newer) == remembered && !r.newer[name] {
 		r.newer, r.older = map[string]bool{}, r.newer
 	}
 	r.newer[name] = true

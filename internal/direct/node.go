@@ -41,7 +41,7 @@ type Node struct {
 	activations atomic.Uint64
 
 	mu       sync.Mutex
-	met      recentNames // those that this node has dealt with
+	met      recentNames // those that this node has dealt with, and may have no link with now
 	outgoing map[string]*queue.Queue
 	incoming map[string][]*Link // by sender, oldest first; replaced, never changed in place
 	active   list.List          // of *Link

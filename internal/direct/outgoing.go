@@ -75,7 +75,7 @@ func (n *Node) connect(to string) (*queue.Queue, error) {
 	target, err := object.Open(n.Handle.Bell, to, block.Process)
 	if errors.Is(err, fs.ErrNotExist) {
 		_ = n.adopt() // only to learn whether that process has written to this one
-		if n.met.has(to) || len(n.incoming[to]) > 0 {
+		if n.hasMet(to) {
 			err = errs.Gone
 		}
 	}
@@ -83,7 +83,6 @@ func (n *Node) connect(to string) (*queue.Queue, error) {
 		return nil, err
 	}
 	defer target.Close()
-	n.met.add(to)
 	q, err := n.makeLink(target)
 	if err == nil {
 		n.outgoing[to] = q
@@ -114,9 +113,10 @@ func (n *Node) makeLink(target *object.Handle) (*queue.Queue, error) {
 
 // dropEnded closes the links to processes that have ended. The caller holds mu.
 func (n *Node) dropEnded() {
-	maps.DeleteFunc(n.outgoing, func(_ string, q *queue.Queue) bool {
+	maps.DeleteFunc(n.outgoing, func(name string, q *queue.Queue) bool {
 		ended := q.Ended()
 		if ended {
+			n.met.add(name)
 			_ = q.Close() // which fails only if it is durable
 		}
 		return ended

@@ -160,3 +160,34 @@ func makeMany(t *testing.T, n int) (made int) {
 	require.Empty(t, got(os.ReadDir(dir))(t))
 	return len(boxes)
 }
+
+func TestDescriptorLimitLeavesEveryOpenLinkReadable(t *testing.T) {
+	if !apart(t) {
+		return
+	}
+	ctx, dir := proctest.Context(t), mailbox.Dir(t.TempDir())
+	server := use(mailbox.Register[int]("server", 1, dir))(t)
+	var clients []*mailbox.Process[int]
+	for i := range 21 { // more than one receive looks at
+		clients = append(clients, use(mailbox.Register[int](strconv.Itoa(i), 1, dir))(t))
+	}
+	for i, client := range clients[:20] {
+		require.NoError(t, client.Send(ctx, "server", i))
+	}
+	receive := func() (int, error) {
+		v, _, err := server.Receive(ctx)
+		return v, err
+	}
+	for range 20 {
+		got(receive())(t)
+	}
+	require.NoError(t, clients[20].Send(ctx, "server", 20))
+	require.NoError(t, clients[15].Send(ctx, "server", 15))
+
+	limitDescriptors(t)
+	restore := hoard(t, 0)
+	require.Equal(t, 15, got(receive())(t))
+	_, err := receive()
+	require.ErrorIs(t, err, unix.EMFILE)
+	restore()
+}
