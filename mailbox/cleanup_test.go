@@ -5,6 +5,7 @@ import (
 	"errors"
 	"fmt"
 	"io/fs"
+	"maps"
 	"os"
 	"path/filepath"
 	"slices"
@@ -151,4 +152,21 @@ func deleteAndReopen(s *site, l lane, pattern string, attached bool) {
 		require.ErrorIs(t, err, fs.ErrNotExist)
 	}
 	s.box(kind{l, 5, "box"}).expectWhole()
+}
+
+// A file of the user's stops the removal at the same step as a kill before its last would.
+func TestSweepFinishesARemovalThatLeftAnEmptyDirectory(t *testing.T) {
+	s := parallelSite(t)
+	owner := s.agent().do("create box 1 pipe")
+	stray := filepath.Join(s.dir, "box", "notes")
+	require.NoError(t, os.WriteFile(stray, nil, 0o600))
+	owner.do("close").do("create other 1 pipe")
+	require.NoError(t, os.Remove(stray))
+	own := map[string]fs.FileMode{"private": 0o700, "public": 0o755, "scratch": 0o777 | fs.ModeSticky}
+	for name, mode := range own {
+		require.NoError(t, os.Mkdir(filepath.Join(s.dir, name), 0o700))
+		require.NoError(t, os.Chmod(filepath.Join(s.dir, name), mode))
+	}
+	owner.Kill()
+	s.untilOnly(slices.Collect(maps.Keys(own))...)
 }

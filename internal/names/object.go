@@ -32,6 +32,9 @@ func OnlyObjectFiles(dir sys.FD) bool {
 
 // Clear removes the subdirectory name, which the caller has open as dir.
 func (r Root) Clear(name string, dir sys.FD) error {
+	if info, err := dir.Stat(); err == nil && info.Perm&othersWrite == 0 {
+		_ = dir.Chmod(info.Perm | fs.ModeSticky) // see IsCleared
+	}
 	for _, file := range objectFiles {
 		if err := dir.Unlink(file); err != nil && !errors.Is(err, fs.ErrNotExist) {
 			return err
@@ -49,6 +52,17 @@ func (r Root) Clear(name string, dir sys.FD) error {
 		return nil
 	}
 	return err
+}
+
+const othersWrite = 0o022
+
+// IsCleared reports whether Clear has been at work on the entry, which tells an empty
+// directory that it left from one of the user's. Its mark is the sticky bit, on a directory
+// that only its owner can write. There the bit has no effect, so nobody else would set it.
+// In a shared directory it would keep others from finishing, so that gets no mark.
+func (r Root) IsCleared(name string) bool {
+	info, err := r.FD.StatAt(name)
+	return err == nil && info.Sticky && info.Perm&othersWrite == 0
 }
 
 // A Draft is a directory that a process is still filling.

@@ -139,7 +139,7 @@ func FindRoot(dir string) (Root, error) {
 	case err != nil:
 	case isDefault && !info.Mine:
 		err = errs.Because(fs.ErrPermission, "%s belongs to another user", path)
-	case isDefault && info.Perm&0o022 != 0:
+	case isDefault && info.Perm&othersWrite != 0:
 		err = errs.Because(fs.ErrPermission, "%s can be written by other users", path)
 	}
 	if err != nil {

@@ -66,8 +66,8 @@ func sweepEntry(root names.Root, name string) (removed bool) {
 		if kind, err := reclaim(root, name); kind != 0 || err != nil {
 			return false
 		}
-		// An empty directory may be the user's, unless the name is one of ours.
-		if strings.HasPrefix(name, names.LinkPrefix) {
+		// An empty directory may be the user's, unless its name or its mark is ours.
+		if strings.HasPrefix(name, names.LinkPrefix) || root.IsCleared(name) {
 			_ = root.FD.Rmdir(name)
 		}
 	} else if dir, err := root.FD.OpenDir(name); err == nil {

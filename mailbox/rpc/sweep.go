@@ -20,8 +20,8 @@ func sweep(dir string) {
 }
 
 // sweepStreams removes the empty directory that a process leaves if it is killed
-// while it removes a stream's mailbox. Package mailbox leaves such a directory to
-// the next user of the name, and a stream's name is never used again.
+// while it removes a stream's mailbox. If other users may write to it, package mailbox
+// leaves it to the next user of the name, and a stream's name is never used again.
 func sweepStreams(dir string) {
 	entries, _ := os.ReadDir(dir)
 	for _, entry := range entries {
