@@ -19,9 +19,18 @@ import (
 func (e *encoder) marshal(p *plan, a address, depth int) (err error) {
 	defer recoverInto(&err)
 	v, from := a.pointer(p.typ), len(e.buf)
+	marshalled := func(data []byte, err error) error {
+		switch {
+		case err != nil:
+			return err
+		case data == nil && v.Elem().IsZero(): // nil arrives as zero, with no call of the unmarshaler
+			return e.null()
+		}
+		return e.copyBlob(Bytes, data)
+	}
 	switch {
 	case p.kind == bigFloat:
-		return e.marshalled(exactText(as[big.Float](a)))
+		return marshalled(exactText(as[big.Float](a)))
 	case p.kind == rawMessage && v.Elem().Len() > 0:
 		_, err = e.Write(*as[[]byte](a))
 	case p.kind == rawMessage, p.skipsNil && v.Elem().IsNil():
@@ -29,9 +38,9 @@ func (e *encoder) marshal(p *plan, a address, depth int) (err error) {
 	case p.encodes == noMethod:
 		return e.value(p.elem, a, depth)
 	case p.encodes == binaryMethod:
-		return e.marshalled(v.Interface().(encoding.BinaryMarshaler).MarshalBinary())
+		return marshalled(v.Interface().(encoding.BinaryMarshaler).MarshalBinary())
 	case p.encodes == textMethod:
-		return e.marshalled(v.Interface().(encoding.TextMarshaler).MarshalText())
+		return marshalled(v.Interface().(encoding.TextMarshaler).MarshalText())
 	case p.encodes == packedMethod:
 		var packed []byte
 		if packed, err = v.Interface().(msgpack.Marshaler).MarshalMsgpack(); err == nil {
@@ -49,16 +58,6 @@ func (e *encoder) marshal(p *plan, a address, depth int) (err error) {
 		return fmt.Errorf("%v did not give one msgpack value that can be sent: %w", p.typ, err)
 	}
 	return nil
-}
-
-func (e *encoder) marshalled(data []byte, err error) error {
-	switch {
-	case err != nil:
-		return err
-	case data == nil:
-		return e.null()
-	}
-	return e.copyBlob(Bytes, data)
 }
 
 func (e *encoder) freshPacker() *msgpack.Encoder {

@@ -386,3 +386,25 @@ func TestDecodeErrorNamesTheField(t *testing.T) {
 	_, err := decode[struct{ Items []map[string]Small }](t, marshal(t, map[string]any{"Items": []any{nil, map[string]any{"a\x1b": map[string]int{"N": 300}}}}))
 	require.ErrorContains(t, err, `at Items[1]["a\x1b"].N: 300 does not fit int8`)
 }
+
+// The marshaler of retries writes nothing for its usual value, which is not zero.
+type retries int
+
+func (r retries) MarshalBinary() ([]byte, error) {
+	if r == 3 {
+		return nil, nil
+	}
+	return []byte{byte(r)}, nil
+}
+
+func (r *retries) UnmarshalBinary(b []byte) error {
+	if *r = 3; len(b) > 0 {
+		*r = retries(b[0])
+	}
+	return nil
+}
+
+func TestValueThatMarshalsToNothingArrives(t *testing.T) {
+	roundTrip(t, []retries{0, 3, 5})
+	roundTrip(t, struct{ R *retries }{new(retries(3))})
+}
