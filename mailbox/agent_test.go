@@ -8,8 +8,10 @@ import (
 	"io"
 	"io/fs"
 	"os/exec"
+	"slices"
 	"strconv"
 	"strings"
+	"sync"
 	"time"
 
 	"github.com/pipepost/pipepost/internal/proctest"
@@ -99,6 +101,8 @@ func (a *agentState) run(ctx context.Context, verb string, args []string) (answe
 		ctx, cancel := context.WithTimeout(ctx, proctest.Must(time.ParseDuration(args[0])))
 		defer cancel()
 		return a.run(ctx, args[1], args[2:])
+	case "at-once":
+		return a.atOnce(ctx, number(args[0]), args[1], args[2:])
 	case "watch-leaks":
 		a.leaks = proctest.WatchLeaks()
 	case "leaks":
@@ -125,12 +129,26 @@ func (a *agentState) run(ctx context.Context, verb string, args []string) (answe
 		err = a.d.Ack()
 	case "requeue":
 		err = a.d.Requeue()
+	case "return":
+		err = a.d.Return()
 	case "await-caller":
 		<-a.d.Context().Done()
 	default:
 		return a.onMailbox(ctx, verb, args)
 	}
 	return "", err
+}
+
+// atOnce runs a command in n goroutines, and gives each different answer once.
+func (a *agentState) atOnce(ctx context.Context, n int, verb string, args []string) (string, error) {
+	answers, failures := make([]string, n), make([]error, n)
+	var all sync.WaitGroup
+	for i := range n {
+		all.Go(func() { answers[i], failures[i] = a.onMailbox(ctx, verb, args) })
+	}
+	all.Wait()
+	slices.Sort(answers)
+	return strings.Join(slices.Compact(answers), " "), errors.Join(failures...)
 }
 
 func (a *agentState) onMailbox(ctx context.Context, verb string, args []string) (answer string, err error) {

@@ -6,6 +6,8 @@ import (
 	"fmt"
 	"io"
 	"io/fs"
+	"math/rand/v2"
+	"slices"
 	"testing"
 
 	"github.com/stretchr/testify/assert"
@@ -155,4 +157,75 @@ func TestUndecodableLoanDoesNotComeBack(t *testing.T) {
 		require.NoError(t, errors.Join(b.accept("next", 1).Ack(), b.Seal()))
 		assert.Same(t, io.EOF, errorOf(b.TryAccept()))
 	})
+}
+
+func TestReturnUsesUpNoAttempt(t *testing.T) {
+	each(t, everyLane, func(t *testing.T, b *box) {
+		b.send("a", "b")
+		child := b.receiver()
+		for attempt := 1; attempt <= 3; attempt++ {
+			require.NoError(t, b.accept("a", attempt).Return())
+			child.Tell("accept").Expect(fmt.Sprint("a attempt ", attempt))
+			child.do("return")
+			require.NoError(t, b.accept("a", attempt).Requeue())
+		}
+		d := b.accept("a", 4)
+		require.NoError(t, d.Return())
+		require.ErrorIs(t, d.Return(), fs.ErrInvalid)
+
+		// Only the attempt that was returned is free, and only for that message.
+		child.Tell("accept").Expect("a attempt 4")
+		child.Kill()
+		require.NoError(t, b.accept("a", 5).Return())
+		b.expect("a")
+		require.NoError(t, b.accept("b", 1).Requeue())
+		require.NoError(t, b.accept("b", 2).Ack())
+	})
+}
+
+func TestReturnWakesAReceiverAndFailsACall(t *testing.T) {
+	each(t, everyLane, func(t *testing.T, b *box) {
+		calling := b.beginCall(b.ctx, "call")
+		require.NoError(t, b.accept("call", 1).Return())
+		calling.fails(mailbox.ErrNoReply)
+
+		b.send("job")
+		d := b.accept("job", 1)
+		child := b.block(b.receiver(), "accept")
+		require.NoError(t, b.Seal())
+		require.NoError(t, d.Return())
+		child.Expect("job attempt 1")
+	})
+}
+
+// Each handle keeps a list of the loans that have returned, which the others' changes outdate.
+func TestHandlesAgreeOnTheOldestLoanThatReturned(t *testing.T) {
+	b, random := parallelSite(t).box(kind{persistent, mailbox.Unbounded, "box"}), rand.New(rand.NewPCG(5, 6))
+	handles := []*box{b, b, b, b.openBox("box")}
+	labels := shortSeries("", 3000)
+	b.send(labels...)
+	var open []*mailbox.Delivery[string]
+	lent, attempts := map[string]bool{}, map[string]int{}
+	for range len(labels) {
+		if len(open) <= random.IntN(30) {
+			label := labels[slices.IndexFunc(labels, func(l string) bool { return !lent[l] })]
+			lent[label] = true
+			attempts[label]++
+			open = append(open, handles[random.IntN(len(handles))].accept(label, attempts[label]))
+			continue
+		}
+		i := random.IntN(len(open))
+		switch d := open[i]; random.IntN(3) {
+		case 0:
+			require.NoError(t, d.Ack())
+		case 1:
+			lent[d.Value] = false
+			require.NoError(t, d.Requeue())
+		case 2:
+			lent[d.Value] = false
+			attempts[d.Value]--
+			require.NoError(t, d.Return())
+		}
+		open = slices.Delete(open, i, i+1)
+	}
 }

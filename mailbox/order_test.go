@@ -2,12 +2,15 @@ package mailbox_test
 
 import (
 	"context"
+	"math"
+	"slices"
 	"strconv"
 	"testing"
 
 	"github.com/stretchr/testify/assert"
 	"github.com/stretchr/testify/require"
 
+	"github.com/pipepost/pipepost/internal/block"
 	"github.com/pipepost/pipepost/internal/proctest"
 	"github.com/pipepost/pipepost/internal/queue"
 	"github.com/pipepost/pipepost/internal/wait"
@@ -108,4 +111,18 @@ func TestScenarioOneProcessStarvesTheRest(t *testing.T) {
 		require.NoError(t, b.Seal())
 		hog.Expect(failure(mailbox.ErrSealed))
 	})
+}
+
+func TestOrderHoldsWhereFrameNumbersWrap(t *testing.T) {
+	s := parallelSite(t)
+	for _, atOnce := range []int{1, several} {
+		b := s.box(kind{pipe, several, ""})
+		lastFrame := &block.Body[[161]uint32](mailbox.BlockOf(b.Mailbox))[160] // at offset 640
+		*lastFrame = math.MaxUint32 - several/2
+		for labels := range slices.Chunk(shortSeries("m", several), atOnce) {
+			b.send(labels...)
+			b.expect(labels...)
+		}
+		require.Less(t, *lastFrame, uint32(several))
+	}
 }

@@ -38,7 +38,8 @@ func TestScenarioSenderDiesMidMessage(t *testing.T) {
 				victim.Stop()
 				collect()
 				if err := b.TrySend("probe"); err != nil {
-					return assert.ErrorIs(t, err, mailbox.ErrFull)
+					requireCause(t, err, mailbox.ErrFull, "a stopped or slow process is in the way")
+					return true
 				}
 				want = append(want, "probe")
 				victim.Continue()

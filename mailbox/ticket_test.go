@@ -145,3 +145,33 @@ func FuzzTicket(f *testing.F) {
 		}
 	})
 }
+
+func TestTicketsThatNobodyClaimsLeaveRoomForWaiters(t *testing.T) {
+	const most = 32768
+	b := longSite(t).box(kind{pipe, 1, "box"})
+	granter := b.receiver()
+	granter.ask("grant", int(mailbox.CoOwner))
+	first := b.grant(mailbox.CoOwner)
+	for range most - 2 {
+		b.grant(mailbox.CoOwner)
+	}
+	for range 3 {
+		requireCause(t, errorOf(b.Grant(mailbox.CoOwner)), mailbox.ErrQuota, "32768 tickets")
+	}
+
+	receiving := b.beginReceive(b.ctx)
+	b.untilWaiters(self, 1)
+	b.sender().do("send x")
+	receiving.gives("x")
+	caller := b.block(b.sender(), "call x")
+	require.NoError(t, b.accept("x", 1).Reply("y"))
+	caller.Expect("y")
+	b.expectWhole()
+
+	// A ticket gives its place up when it is claimed, and when its granter ends.
+	b.agent().do("claim", first)
+	granter.do("close")
+	b.grant(mailbox.CoOwner)
+	b.grant(mailbox.CoOwner)
+	require.ErrorIs(t, errorOf(b.Grant(mailbox.CoOwner)), mailbox.ErrQuota)
+}

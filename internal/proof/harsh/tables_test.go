@@ -2,6 +2,7 @@ package harsh_test
 
 import (
 	"fmt"
+	"io/fs"
 	"testing"
 
 	"github.com/stretchr/testify/require"
@@ -120,4 +121,30 @@ func TestSoakLimitOnCalls(t *testing.T) {
 	}
 	requireAll(t, most-1, results)
 	requireAll(t, 1, late)
+}
+
+// The goroutines of one handle that wait in one line take one place among the waiters.
+func TestSoakLineOfOneHandleHasNoLimit(t *testing.T) {
+	soak(t)
+	const n = most + 5000
+	ctx, dir := t.Context(), t.TempDir()
+	m := use(mailbox.Create[int]("box", 1, mailbox.Dir(dir)))(t)
+	require.NoError(t, m.TrySend(n))
+	b := view(t, dir, "box")
+	results := gather(t, n, func() int { return proctest.Waiters(b) }, func(i int) error { return m.Send(ctx, i) })
+	arrived := map[int]bool{}
+	for range n + 1 {
+		arrived[got(m.Receive(ctx))(t)] = true
+	}
+	require.Len(t, arrived, n+1)
+	requireAll(t, n, results)
+
+	results = gather(t, n, func() int { return proctest.Waiters(b) }, func(int) error {
+		_, err := m.Receive(ctx)
+		return err
+	})
+	require.NoError(t, m.Close())
+	for range n {
+		require.ErrorIs(t, <-results, fs.ErrClosed)
+	}
 }

@@ -122,3 +122,44 @@ func TestLoansReturnWhenTheirHolderEnds(t *testing.T) {
 		})
 	}
 }
+
+func TestFirstReleaseTakesReturnForRequeue(t *testing.T) {
+	eachBothWays(t, bounded, func(s *scene, settings string) {
+		first, current := s.firstAndCurrent(settings)
+		first.do("q.SendBatch m1 m2")
+		current.want("q.Accept", "m1 attempt 1")
+		first.want("q.Accept", "m2 attempt 1")
+		accepting := first.block("q.Accept")
+		current.do("m1.Return")
+		accepting.want("m1 attempt 2")
+
+		// The mark that Return left is still in the cell, and is not for this attempt.
+		first.do("m1.Requeue")
+		current.want("q.Accept", "m1 attempt 3")
+		current.do("m1.Return")
+		current.want("q.Accept", "m1 attempt 3")
+	})
+}
+
+// The first release leaves the mark of Return in a cell that it frees and uses again.
+func TestMarkOfReturnDoesNotFitALaterMessage(t *testing.T) {
+	bothWays(t, func(s *scene) {
+		first, current := s.firstAndCurrent("3")
+		first.do("q.SendBatch m1 m2")
+		current.want("q.Accept", "m1 attempt 1")
+		current.do("m1.Return")
+		first.want("q.Receive", "m1")
+		first.want("q.Accept", "m2 attempt 1")
+		first.do("m2.Requeue")
+		current.want("q.Accept", "m2 attempt 2")
+	})
+}
+
+// firstAndCurrent returns two owners of the mailbox q, by their release.
+func (s *scene) firstAndCurrent(settings string) (first, current *process) {
+	s.t.Helper()
+	if first, current = s.owners(settings); s.a.name != "first" {
+		return current, first
+	}
+	return first, current
+}

@@ -119,9 +119,12 @@ func (a *agent[T]) accepted(d *mailbox.Delivery[T], err error) string {
 	a.add(label, commands{
 		"Ack":     plain(d.Ack),
 		"Requeue": plain(d.Requeue),
-		"Reply":   func(_ context.Context, args []string) string { return status(d.Reply(a.message(args[0]))) },
-		"Fail":    func(_ context.Context, args []string) string { return status(d.Fail(errors.New(args[0]))) },
-		"From":    func(context.Context, []string) string { return fmt.Sprint(d.From.PID) },
+		"Return": plain(func() error { // which the first release lacks
+			return any(d).(interface{ Return() error }).Return()
+		}),
+		"Reply": func(_ context.Context, args []string) string { return status(d.Reply(a.message(args[0]))) },
+		"Fail":  func(_ context.Context, args []string) string { return status(d.Fail(errors.New(args[0]))) },
+		"From":  func(context.Context, []string) string { return fmt.Sprint(d.From.PID) },
 		"Deadline": func(context.Context, []string) string {
 			if deadline, ok := d.Context().Deadline(); ok {
 				return time.Until(deadline).Round(time.Hour).String()
