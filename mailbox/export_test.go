@@ -16,3 +16,6 @@ func RewriteTicket(text string) (string, error) {
 
 // LinesOf lets tests see whether newcomers may still pass.
 func LinesOf[T any](m *Mailbox[T]) *wait.Lines { return m.q.Handle.Lines }
+
+// BlockOfTopic is BlockOf for a topic.
+func BlockOfTopic[T any](t *Topic[T]) *block.Block { return t.t.Handle.Block }

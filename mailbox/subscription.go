@@ -22,36 +22,34 @@ type Subscription[T any] struct{ s *topic.Subscription }
 // published after Subscribe returns. [Dir], [Lossy] and [Replay] apply.
 func Subscribe[T any](ctx context.Context, name string, opts ...Option) (*Subscription[T], error) {
 	c := configure(opts)
-	sc := c.subscription
-	c.subscription = subscriptionConfig{}
 	t, err := attachAs[T]("subscribe to", name, func() (*object.Handle, error) {
-		if err := sc.check(); err != nil {
+		if err := c.suitsSubscription(); err != nil {
 			return nil, err
 		}
-		return await(ctx, name, block.Topic, c)
+		return await(ctx, name, block.Topic, config{dir: c.dir, perm: c.perm})
 	}, topic.New)
 	if err != nil {
 		return nil, err
 	}
-	return subscribe[T](ctx, t, sc)
+	return subscribe[T](ctx, t, c)
 }
 
-func (c subscriptionConfig) check() error {
-	if c.replay < 0 {
-		return errs.Invalid("Replay is %d, and must be 0 or more", c.replay)
+func (c config) suitsSubscription() error {
+	if c.subscription.replay < 0 {
+		return errs.Invalid("Replay is %d, and must be 0 or more", c.subscription.replay)
 	}
-	return nil
+	return c.suitsTopic()
 }
 
 // subscribe takes t over, also on error.
-func subscribe[T any](ctx context.Context, t *topic.Topic, c subscriptionConfig) (*Subscription[T], error) {
-	err := c.check()
-	if t.Handle.Count == Unbounded && (c.lossy || c.replays) {
+func subscribe[T any](ctx context.Context, t *topic.Topic, c config) (*Subscription[T], error) {
+	err, sc := c.suitsSubscription(), c.subscription
+	if t.Handle.Count == Unbounded && (sc.lossy || sc.replays) {
 		err = errs.Invalid("Lossy and Replay need a topic with a capacity, and this one is unbounded")
 	}
 	var s *topic.Subscription
 	if err == nil {
-		s, err = topic.Subscribe(ctx, t, c.lossy, c.replay)
+		s, err = topic.Subscribe(ctx, t, sc.lossy, sc.replay)
 	}
 	if err != nil {
 		t.Close()
@@ -115,7 +113,7 @@ func (s *Subscription[T]) ReceiveInPlace(ctx context.Context, use func([]byte) e
 	if err := s.s.Receive(ctx, wait.Patient, &r); err != nil {
 		return s.op(err)
 	}
-	defer r.Unpin()
+	defer s.s.Release(&r)
 	if r.Buffer == 0 {
 		memory.Bytes = r.Data
 	}

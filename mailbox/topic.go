@@ -33,12 +33,10 @@ type Topic[T any] struct {
 func CreateTopic[T any](name string, capacity int, opts ...Option) (*Topic[T], error) {
 	return attachTopic[T]("create topic", name, func() (*object.Handle, error) {
 		c := configure(append(slices.Clip(opts), SharedMemory()))
-		switch {
-		case c.flags&block.Overwrite != 0:
-			return nil, errs.Invalid("Overwrite is not for a topic; subscribe with Lossy instead")
-		case c.features&block.Durable != 0:
-			return nil, errs.Invalid("a topic cannot be Durable")
-		case capacity < 1 && capacity != Unbounded:
+		if err := c.suitsTopic(); err != nil {
+			return nil, err
+		}
+		if capacity < 1 && capacity != Unbounded {
 			return nil, errs.Invalid("capacity is %d, and a topic's must be 1 or more, or Unbounded", capacity)
 		}
 		s, err := c.settings(capacity)
@@ -50,9 +48,25 @@ func CreateTopic[T any](name string, capacity int, opts ...Option) (*Topic[T], e
 	})
 }
 
+func (c config) suitsTopic() error {
+	switch {
+	case c.flags&block.Overwrite != 0:
+		return errs.Invalid("Overwrite is not for a topic; subscribe with Lossy instead")
+	case c.features&block.Durable != 0:
+		return errs.Invalid("a topic cannot be Durable")
+	}
+	return nil
+}
+
 // OpenTopic returns a handle on the named topic. It waits until the topic exists or ctx ends.
 func OpenTopic[T any](ctx context.Context, name string, opts ...Option) (*Topic[T], error) {
-	return attachTopic[T]("open topic", name, func() (*object.Handle, error) { return await(ctx, name, block.Topic, configure(opts)) })
+	return attachTopic[T]("open topic", name, func() (*object.Handle, error) {
+		c := configure(opts)
+		if err := c.suitsTopic(); err != nil {
+			return nil, err
+		}
+		return await(ctx, name, block.Topic, c)
+	})
 }
 
 // InheritTopic returns the topic that the parent passed to [link.Start] under key. It gives
@@ -107,7 +121,7 @@ func (t *Topic[T]) Subscribe(opts ...Option) (*Subscription[T], error) {
 	if err != nil {
 		return nil, t.t.Handle.Op("subscribe to", err)
 	}
-	return subscribe[T](context.Background(), other, configure(opts).subscription)
+	return subscribe[T](context.Background(), other, configure(opts))
 }
 
 // Subscribers returns how many subscriptions are alive.

@@ -46,7 +46,7 @@ type row struct {
 // The kinds of stamp, in its low bits.
 const (
 	cold     = iota // free, with no disk space
-	filling         // by the handle in the high bits
+	filling         // by the handle in the next bits, above which its claims are counted
 	holding         // the message whose number is in the high bits
 	unused          // free
 	kindBits = 2
@@ -57,16 +57,17 @@ type Index uint16
 
 // Users say which buffers are still needed.
 type Users interface {
-	// Passed reports whether the message with this number, which buffer i holds, can no
-	// longer be reached, other than through the pins that this package counts.
-	Passed(number uint64, i Index) bool
+	// Passed reports whether the message with this number can no longer be reached, other
+	// than through the pins that this package counts.
+	Passed(number uint64) bool
 }
 
 // Buffers is one handle's view of the file.
 type Buffers struct {
-	h     *object.Handle
-	users Users
-	table []byte
+	h      *object.Handle
+	users  Users
+	table  []byte
+	claims atomic.Uint32
 
 	mu     sync.Mutex
 	known  []buffer // by index

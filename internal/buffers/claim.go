@@ -8,46 +8,55 @@ import (
 	"github.com/pipepost/pipepost/internal/sys"
 )
 
-func (b *Buffers) fillingStamp() uint64 { return uint64(b.h.Ref)<<kindBits | filling }
+// A Claim is one use of a buffer by a filler.
+type Claim struct {
+	Index Index // 0 if there are too many buffers of that size already
+	Bytes []byte
+	stamp uint64
+}
+
+// fillingStamp differs each time, so that a goroutine never takes another's claim for its own.
+func (b *Buffers) fillingStamp() uint64 {
+	return (uint64(b.claims.Add(1))<<block.RefBits|uint64(b.h.Ref))<<kindBits | filling
+}
 
 func (b *Buffers) isFree(i Index, stamp uint64) bool {
 	switch stamp % (1 << kindBits) {
 	case filling:
-		return !b.h.RecentlyAlive(block.Ref(stamp >> kindBits))
+		return !b.h.RecentlyAlive(block.RefIn(stamp >> kindBits))
 	case holding:
 		// In this order, since a reader pins a message before it is passed.
-		return b.users.Passed(stamp>>kindBits, i) && b.row(i).pins.Load() == 0
+		return b.users.Passed(stamp>>kindBits) && b.row(i).pins.Load() == 0
 	}
 	return true
 }
 
 func hasSpace(stamp uint64) bool { return stamp%(1<<kindBits) >= holding }
 
-// Claim returns a buffer for this handle to fill. The index is 0 if there are too many
-// buffers of that size already.
-func (b *Buffers) Claim(size int) (Index, []byte, error) {
-	i, k, old, err := b.find(sizeFor(size))
+// Claim returns a buffer for this handle to fill. Abandon must follow.
+func (b *Buffers) Claim(size int) (c Claim, err error) {
+	c.stamp = b.fillingStamp()
+	i, k, old, err := b.find(sizeFor(size), c.stamp)
 	if i == 0 {
-		return 0, nil, err
+		return Claim{}, err
 	}
 	fault.Point("buffer.claimed")
-	if !hasSpace(old) {
+	if c.Index = i; !hasSpace(old) {
 		err = b.h.Buffers.Allocate(k.offset, k.size)
 	}
-	var mem []byte
 	if err == nil {
-		mem, err = b.Bytes(i, size, sys.ReadWrite)
+		c.Bytes, err = b.Bytes(i, size, sys.ReadWrite)
 	}
 	if err != nil {
 		b.cool(i, k)
-		return 0, nil, err
+		return Claim{}, err
 	}
-	return i, mem, nil
+	return c, nil
 }
 
 // find stamps a free buffer, and returns the stamp that it had. It prefers one that has
 // space, since a fresh page costs more than a copy does.
-func (b *Buffers) find(pages uint32) (Index, buffer, uint64, error) {
+func (b *Buffers) find(pages uint32, stamp uint64) (Index, buffer, uint64, error) {
 	b.mu.Lock()
 	defer b.mu.Unlock()
 	for {
@@ -59,7 +68,7 @@ func (b *Buffers) find(pages uint32) (Index, buffer, uint64, error) {
 			for range c.members {
 				c.next = (c.next + 1) % len(c.members)
 				i := c.members[c.next]
-				if old := b.row(i).stamp.Load(); hasSpace(old) == warm && b.isFree(i, old) && b.row(i).stamp.CompareAndSwap(old, b.fillingStamp()) {
+				if old := b.row(i).stamp.Load(); hasSpace(old) == warm && b.isFree(i, old) && b.row(i).stamp.CompareAndSwap(old, stamp) {
 					return i, b.known[i], old, nil
 				}
 			}
@@ -82,8 +91,8 @@ func (b *Buffers) Assign(i Index, number uint64) {
 	fault.Point("buffer.assigned")
 }
 
-// Abandon frees a buffer that this handle claimed, unless it was assigned.
-func (b *Buffers) Abandon(i Index) { b.row(i).stamp.CompareAndSwap(b.fillingStamp(), unused) }
+// Abandon frees a buffer that was claimed, unless it has been assigned since.
+func (b *Buffers) Abandon(c Claim) { b.row(c.Index).stamp.CompareAndSwap(c.stamp, unused) }
 
 // Retract frees the buffers that were assigned to messages from the given number on.
 // Only the one sender who may append calls it.

@@ -163,17 +163,17 @@ func (j *Journal) Fill(size int, fill func([]byte) error, send func(codec.Messag
 		return nil, err
 	}
 	defer j.h.Release()
-	var x Extras
-	var data []byte
+	var claim buffers.Claim
 	if j.buffers != nil {
-		x.Buffer, data, err = j.buffers.Claim(size)
+		claim, err = j.buffers.Claim(size)
 	}
 	if err != nil {
 		return nil, err
 	}
-	if x.Buffer != 0 {
+	data := claim.Bytes
+	if claim.Index != 0 {
 		defer j.Tidy()
-		defer j.buffers.Abandon(x.Buffer)
+		defer j.buffers.Abandon(claim)
 	} else {
 		memory := codec.Borrow(size)
 		defer memory.GiveBack()
@@ -183,5 +183,5 @@ func (j *Journal) Fill(size int, fill func([]byte) error, send func(codec.Messag
 		return err, nil
 	}
 	fault.Point("buffer.filled")
-	return nil, send(codec.Message{Form: codec.Bytes, Data: data}, x)
+	return nil, send(codec.Message{Form: codec.Bytes, Data: data}, Extras{Buffer: claim.Index})
 }

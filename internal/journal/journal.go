@@ -50,8 +50,10 @@ type shared struct {
 type Hooks struct {
 	// CallOpen reports whether a call's reply may still be written or read.
 	CallOpen func(call uint64) bool
-	// Reading reports whether a reader has a buffer that the journal has no pin for.
-	Reading func(buffers.Index) bool
+	// Reading reports whether a reader that the head has passed still needs a message's buffer.
+	Reading func(number uint64) bool
+	// Copying is the same for the segment of the log that begins at a position.
+	Copying func(position uint64) bool
 	// Unsettled returns the oldest message that may have to be delivered again after a
 	// power cut, or false if it cannot tell just now.
 	Unsettled func() (Cursor, bool)
@@ -222,6 +224,10 @@ func (u users) CallOpen(call uint64) bool {
 	return u.j.hooks.CallOpen != nil && u.j.hooks.CallOpen(call)
 }
 
-func (u users) Passed(number uint64, i buffers.Index) bool {
-	return number < u.j.Head.Load().Count() && (u.j.hooks.Reading == nil || !u.j.hooks.Reading(i))
+func (u users) Copying(position uint64) bool {
+	return u.j.hooks.Copying != nil && u.j.hooks.Copying(position)
+}
+
+func (u users) Passed(number uint64) bool {
+	return number < u.j.Head.Load().Count() && (u.j.hooks.Reading == nil || !u.j.hooks.Reading(number))
 }

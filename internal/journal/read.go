@@ -168,6 +168,12 @@ func (j *Journal) SizeAt(c Cursor) int {
 	return 0
 }
 
+// Extent returns the positions of the first and the last segment that a read of the message
+// at c may touch, if it has the given size.
+func (c *Cursor) Extent(size int) (first, last uint64) {
+	return c.Position &^ (spool.SegmentSize - 1), (c.Position + uint64(entrySize+padded(size))) &^ (spool.SegmentSize - 1)
+}
+
 // MoveHead commits c as the head, whose word is w.
 func (j *Journal) MoveHead(w Word, c *Cursor) {
 	next := j.Head.prepare(w, c)

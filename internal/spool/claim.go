@@ -20,7 +20,7 @@ const (
 func (s *Spool) expired(seg Segment, stamp Stamp, head uint64) bool {
 	switch stamp.kind() {
 	case forLog:
-		return stamp < Log(head) && seg.row.pins.Load() == 0
+		return stamp < Log(head) && seg.row.pins.Load() == 0 && !s.users.Copying(uint64(stamp>>stampBits)*SegmentSize)
 	case forReply:
 		return !s.users.CallOpen(uint64(stamp >> stampBits))
 	case busy:

@@ -90,6 +90,8 @@ type Users interface {
 	Floor() uint64
 	// CallOpen reports whether a call's reply may still be written or read.
 	CallOpen(call uint64) bool
+	// Copying reports whether a reader has pinned the segment of the log that begins at a position.
+	Copying(position uint64) bool
 }
 
 type group struct {

@@ -6,7 +6,6 @@ import (
 	"errors"
 	"math"
 
-	"github.com/pipepost/pipepost/internal/block"
 	"github.com/pipepost/pipepost/internal/codec"
 	"github.com/pipepost/pipepost/internal/errs"
 	"github.com/pipepost/pipepost/internal/fault"
@@ -57,33 +56,39 @@ func (t *Topic) publish(p *publishing, msg []codec.Message) error {
 	return err
 }
 
-// findSlowest returns the place of the subscriber that publishers may have to wait for,
-// and its count. With no such subscriber the count is tail.
-func (t *Topic) findSlowest(tail uint64) (slowest *place, count uint64) {
-	count = tail
-	for p := range subscribers(t.Handle.Block) {
-		if p.isLossy() {
+// A laggard is the subscriber that publishers may have to wait for, as it was at one moment.
+// If there is none, its count is beyond any tail.
+type laggard struct {
+	place  *place
+	holder mark
+	count  uint64
+}
+
+func (t *Topic) findSlowest() laggard {
+	slowest := laggard{count: math.MaxUint64}
+	for p, holder := range subscribers(t.Handle.Block) {
+		if holder.isLossy() {
 			continue
 		}
-		if n := p.count.Load(); n < count {
-			slowest, count = p, n
+		if n := p.count.Load(); n < slowest.count {
+			slowest = laggard{p, holder, n}
 		}
 	}
-	return slowest, count
+	return slowest
 }
 
 // findSlowestAlive is findSlowest for a caller that will not wait, and so would not
-// otherwise learn of a death.
+// otherwise learn of a death. It returns the count, or tail if that is lower.
 func (t *Topic) findSlowestAlive(tail uint64) uint64 {
 	for {
-		if p, count := t.findSlowest(tail); p == nil || t.Handle.Alive(block.RefIn(p.holder.Load())) {
-			return count
+		if slowest := t.findSlowest(); slowest.count >= tail || t.Handle.Alive(slowest.holder.ref()) {
+			return min(slowest.count, tail)
 		}
 	}
 }
 
 func (t *Topic) vacancies(tail, slowest uint64) int64 {
-	if t.Handle.Count == Unbounded {
+	if !t.isBounded() || slowest > tail {
 		return math.MaxInt64
 	}
 	return t.Handle.Count - int64(tail-slowest)
@@ -102,8 +107,8 @@ func (t *Topic) awaitRoom(p *publishing, msg []codec.Message) error {
 			return err
 		}
 		tail := t.log.Tail.Load()
-		slowest, count := t.findSlowest(tail.Count())
-		switch full := t.vacancies(tail.Count(), count) <= 0; {
+		slowest := t.findSlowest()
+		switch full := t.vacancies(tail.Count(), slowest.count) <= 0; {
 		case tail&journal.Sealed != 0:
 			return errs.Sealed
 		case full && p.patience.Tries():
@@ -112,10 +117,10 @@ func (t *Topic) awaitRoom(p *publishing, msg []codec.Message) error {
 			}
 			continue
 		case full && turn:
-			holder := block.RefIn(slowest.holder.Load())
 			w.Expect(&t.log.Tail.Word, uint64(tail))
-			w.Expect(&slowest.count, count)
-			w.Watch(holder)
+			w.Expect(&slowest.place.holder, uint64(slowest.holder))
+			w.Expect(&slowest.place.count, slowest.count)
+			w.Watch(slowest.holder.ref())
 		case turn:
 			if done, err := t.put(p, msg); done || err != nil {
 				return err
@@ -131,8 +136,8 @@ func (t *Topic) awaitRoom(p *publishing, msg []codec.Message) error {
 
 // put publishes the message if there is room for it.
 func (t *Topic) put(p *publishing, msg []codec.Message) (done bool, err error) {
-	if !t.guard.Grab() {
-		if err := t.lock(p.ctx, p.patience); err != nil {
+	if !t.tailGuard.Grab() {
+		if err := t.lock(p.ctx, t.tailGuard, p.patience); err != nil {
 			return false, err
 		}
 	}
@@ -140,92 +145,64 @@ func (t *Topic) put(p *publishing, msg []codec.Message) (done bool, err error) {
 	vacant := t.vacancies(tail.Count(), t.shared.slowest)
 	if vacant <= 0 {
 		t.pace.BeforeLook(p.patience)
-		_, t.shared.slowest = t.findSlowest(tail.Count())
+		t.shared.slowest = t.findSlowest().count
 		if vacant = t.vacancies(tail.Count(), t.shared.slowest); t.Handle.Count >= 4*wait.Trickle {
 			t.pace.Found(vacant)
 		}
 	}
+	grew := false
 	if tail&journal.Sealed != 0 {
 		err = errs.Sealed
 	} else if vacant > 0 {
-		err = t.commit(p, tail, msg)
+		grew, err = t.commit(p, tail, msg)
 		done = err == nil
 	}
-	if t.guard.Unlock(); done && t.shared.sleepers.Load() != 0 && t.shared.sleepers.Swap(0) != 0 {
+	if grew && t.isBounded() {
+		t.dropOld()
+	}
+	if t.tailGuard.Unlock(); done && t.shared.sleepers.Load() != 0 && t.shared.sleepers.Swap(0) != 0 {
 		fault.Point("topic.disarmed")
 		t.lines.WakeTagged(0)
+	}
+	if grew {
+		if !t.isBounded() {
+			t.tryDropOld()
+		}
+		t.log.Tidy()
 	}
 	return done, err
 }
 
-func (t *Topic) commit(p *publishing, tail journal.Word, msg []codec.Message) error {
-	var head, before journal.Cursor
-	t.log.Head.Current(t.log.Head.Load(), &head)
+// commit reports whether the message took a new segment or a buffer. Until one does, nothing
+// would be gained by moving the head.
+func (t *Topic) commit(p *publishing, tail journal.Word, msg []codec.Message) (grew bool, err error) {
+	var before, after journal.Cursor
 	t.log.Tail.Current(tail, &before)
-	next, n, err := t.log.Stage(tail, msg, p.Extras, head.Bytes+uint64(t.Handle.MaxBytes))
+	next, n, err := t.log.Stage(tail, msg, p.Extras, t.byteLimit)
 	if n == 0 && err == nil {
 		next, err = t.stageNearQuota(p, tail, msg)
 	}
 	if err != nil {
-		return err
+		return false, err
 	}
 	if !t.log.Commit(tail, next) {
-		return errs.Sealed
+		return false, errs.Sealed
 	}
-	// Moving the head frees nothing until it leaves a segment or a buffer.
-	var after journal.Cursor
-	if t.log.Tail.Current(next, &after); after.Segment != before.Segment || p.Buffer != 0 {
-		t.dropOld()
-	}
-	return nil
+	t.log.Tail.Current(next, &after)
+	return after.Segment != before.Segment || p.Buffer != 0, nil
 }
 
-// stageNearQuota makes room by dropping what is kept only for replay and for lossy
-// subscribers. If even that is too little, it drops nothing.
+// stageNearQuota stages the message after a new look at how many bytes are kept.
 func (t *Topic) stageNearQuota(p *publishing, tail journal.Word, msg []codec.Message) (journal.Word, error) {
-	_, end := t.log.Tail.Snapshot()
-	w, head := t.log.Head.Snapshot()
-	size, needed := msg[0].Size(), t.findSlowestAlive(end.Count)
-	fits := func() bool { return int64(end.Bytes-head.Bytes)+int64(size) <= t.Handle.MaxBytes }
-	for !fits() && head.Count < needed && t.skipTo(&t.reader, &head, head.Count+1) == nil {
+	size := msg[0].Size()
+	if err := t.makeSpace(p, size); err != nil {
+		return 0, err
 	}
-	if fits() && head.Count <= needed {
-		t.log.MoveHead(w, &head)
-		if next, n, err := t.log.Stage(tail, msg, p.Extras, head.Bytes+uint64(t.Handle.MaxBytes)); n > 0 || err != nil {
-			return next, err
-		}
+	_, head := t.log.Head.Snapshot()
+	t.byteLimit = head.Bytes + uint64(t.Handle.MaxBytes)
+	next, n, err := t.log.Stage(tail, msg, p.Extras, t.byteLimit)
+	if n == 0 && err == nil {
+		err = errs.Because(errs.Quota, "%d more bytes would pass the topic's MaxBytes of %d", size, t.Handle.MaxBytes)
 	}
-	return 0, errs.Because(errs.Quota, "%d more bytes would pass the topic's MaxBytes of %d", size, t.Handle.MaxBytes)
-}
-
-// dropOld moves the head past the messages that nobody can ask for.
-func (t *Topic) dropOld() {
-	tail := t.log.Tail.Load().Count()
-	keep := tail - min(tail, uint64(t.Handle.Count))
-	if t.Handle.Count == Unbounded {
-		keep = t.findSlowestAlive(tail)
-	}
-	w, head := t.log.Head.Snapshot()
-	if head.Count < keep && t.skipTo(&t.reader, &head, keep) == nil && head.Count == keep {
-		t.log.MoveHead(w, &head)
-	}
-}
-
-func (t *Topic) dropWhenIdle() {
-	if t.lock(context.Background(), wait.Instant) == nil {
-		t.dropOld()
-		t.guard.Unlock()
-	}
-}
-
-// skipTo moves c on to the message with the given number. It goes further if damage hides that one.
-func (t *Topic) skipTo(r *journal.Reader, c *journal.Cursor, number uint64) error {
-	for m := (journal.Message{}); c.Count < number; {
-		if err := r.Read(c, journal.Skip, &m); errors.Is(err, errs.Corrupt) {
-			t.log.SkipDamage(c)
-		} else if err != nil {
-			return err
-		}
-	}
-	return nil
+	return next, err
 }

@@ -4,7 +4,6 @@ import (
 	"context"
 	"errors"
 	"io"
-	"runtime/debug"
 	"sync"
 	"sync/atomic"
 
@@ -44,6 +43,7 @@ func (t *Topic) Another() (other *Topic, err error) {
 // Subscribe makes t a subscription, which starts with up to replay of the latest messages.
 func Subscribe(ctx context.Context, t *Topic, isLossy bool, replay int) (*Subscription, error) {
 	s := &Subscription{Topic: t, lossy: isLossy, reader: t.log.Reader()}
+	t.bystander = isLossy
 	if err := t.use(func() error { return s.begin(ctx, uint64(replay)) }); err != nil {
 		return nil, err
 	}
@@ -51,33 +51,55 @@ func Subscribe(ctx context.Context, t *Topic, isLossy bool, replay int) (*Subscr
 }
 
 func (s *Subscription) begin(ctx context.Context, replay uint64) error {
-	if err := s.lock(ctx, wait.Patient); err != nil {
-		return err
-	}
-	defer s.guard.Unlock()
 	h := s.Handle
-	if _, s.at = s.log.Tail.Snapshot(); replay > 0 {
-		start := s.at.Count - min(s.at.Count, replay, uint64(h.Count))
-		_, s.at = s.log.Head.Snapshot()
-		if err := s.skipTo(&s.reader, &s.at, start); err != nil {
-			return err
-		}
-	}
-	i, err := places(h.Block).Claim(&h.Attachment, 0, func(_ int, p *place) bool { return !h.Attached(block.RefIn(p.holder.Load())) })
+	// Its place is marked as lossy until it has a count.
+	i, err := places(h.Block).Claim(&h.Attachment, 0, func(_ int, p *place) bool {
+		old := p.holder.Load()
+		return !h.Attached(block.RefIn(old)) && p.holder.CompareAndSwap(old, uint64(s.mark()|lossy))
+	})
 	if err != nil {
 		return err
 	}
-	holder := uint64(h.Ref)
-	if s.lossy {
-		holder |= lossy
-	} else {
-		s.shared.slowest = min(s.shared.slowest, s.at.Count)
+	if s.place = places(h.Block).At(i); !s.lossy {
+		if err := s.lock(ctx, s.headGuard, wait.Patient); err != nil {
+			return err
+		}
+		defer s.headGuard.Unlock()
 	}
-	s.place = places(h.Block).At(i)
-	s.place.count.Store(s.at.Count)
-	s.place.holder.Store(holder)
+	if _, s.at = s.log.Tail.Snapshot(); replay > 0 {
+		_, s.at = s.log.Head.Snapshot()
+		if err := s.catchUp(&s.at, min(replay, uint64(h.Count))); err != nil && !errors.Is(err, errNoneKept) {
+			return err
+		}
+	}
+	if s.place.count.Store(s.at.Count); !s.lossy {
+		if s.isBounded() {
+			s.shared.slowest = min(s.shared.slowest, s.at.Count)
+		}
+		s.place.holder.Store(uint64(s.mark()))
+	}
 	fault.Point("topic.subscribed")
 	return nil
+}
+
+// Close ends the subscription at once, though the handle stays while a message is used in place.
+func (s *Subscription) Close() {
+	if s.Handle.Hold() != nil {
+		s.Topic.Close() // which waits for the Close that came first
+		return
+	}
+	defer s.Handle.Release()
+	s.Topic.Close()
+	s.place.holder.CompareAndSwap(uint64(s.mark()), 0)
+	fault.Point("topic.unsubscribed")
+	s.lines.Wake(wait.Givers)
+}
+
+func (s *Subscription) mark() mark {
+	if s.lossy {
+		return mark(s.Handle.Ref) | lossy
+	}
+	return mark(s.Handle.Ref)
 }
 
 // Missed returns how many messages the subscription has passed over.
@@ -91,11 +113,18 @@ type Receipt struct {
 	pin  *pin
 }
 
-// Unpin ends the use of a message that was received in place. The handle must be held.
-func (r *Receipt) Unpin() {
+func (r *Receipt) unpin() {
 	if r.pin != nil {
-		r.pin.Store(0)
+		r.pin.holder.Store(0)
 		r.pin = nil
+	}
+}
+
+// Release ends the use of a message that was received in place. The handle must be held.
+func (s *Subscription) Release(r *Receipt) {
+	if r.pin != nil {
+		r.unpin()
+		s.log.Tidy()
 	}
 }
 
@@ -168,7 +197,7 @@ func (s *Subscription) poll(ctx context.Context, w *wait.Waiter, r *Receipt) (bo
 func (s *Subscription) take(p wait.Patience, r *Receipt) (ok bool, err error) {
 	s.mu.Lock()
 	defer s.mu.Unlock()
-	if s.at.Count >= s.tailSeen || s.lossy {
+	if s.at.Count >= s.tailSeen {
 		s.pace.BeforeLook(p)
 		s.tailSeen = s.log.Tail.Load().Count()
 		if s.pace.Found(int64(s.tailSeen - s.at.Count)); s.at.Count >= s.tailSeen {
@@ -178,12 +207,15 @@ func (s *Subscription) take(p wait.Patience, r *Receipt) (ok bool, err error) {
 	race.Acquire(s.Handle.ID)
 	at := s.at
 	if s.lossy {
-		ok, err = s.readLossy(&at, r)
+		err = s.readLossy(&at, r)
 	} else {
-		ok, err = true, s.read(&at, r)
+		err = s.readWhole(&at, r)
 	}
-	if !ok || at == s.at {
-		return false, err
+	if r.pin != nil && (err != nil || r.Buffer == 0 || !s.showsBuffer(r)) {
+		r.unpin()
+	}
+	if err == errOverrun { //nolint:errorlint // it is never wrapped
+		return false, nil
 	}
 	if passed := at.Count - s.at.Count; err != nil {
 		s.missed.Add(passed)
@@ -205,64 +237,28 @@ func (s *Subscription) take(p wait.Patience, r *Receipt) (ok bool, err error) {
 	return err == nil, err
 }
 
-var errNoneKept = errors.New("no message is kept")
+// showsBuffer reports whether the receiver may be given the publisher's own bytes.
+func (s *Subscription) showsBuffer(r *Receipt) bool {
+	return r.Mode == journal.InPlace && s.Handle.Uses(block.ByReference)
+}
+
+// readWhole is read for a subscriber that the head cannot pass until it has moved on.
+func (s *Subscription) readWhole(at *journal.Cursor, r *Receipt) (err error) {
+	if s.showsBuffer(r) {
+		if r.pin, err = s.pin(at, 0); err != nil {
+			return err
+		}
+	}
+	return s.read(at, r)
+}
 
 // read moves at past one message, or past damage.
 func (s *Subscription) read(at *journal.Cursor, r *Receipt) error {
-	next := *at
-	err := s.reader.Read(&next, r.Mode, &r.Message)
-	if err == nil && r.Mode == journal.InPlace && r.Buffer != 0 {
-		err = s.pinBuffer(r)
-	}
-	if err == nil {
-		*at = next
-	} else if errors.Is(err, errs.Corrupt) {
+	err := s.reader.Read(at, r.Mode, &r.Message)
+	if err != nil && errors.Is(err, errs.Corrupt) {
 		s.log.SkipDamage(at)
 	}
 	return err
-}
-
-func (s *Subscription) pinBuffer(r *Receipt) error {
-	h := s.Handle
-	_, err := pins(h.Block).Claim(&h.Attachment, 0, func(_ int, p *pin) bool {
-		old := p.Load()
-		r.pin = p
-		return !h.Attached(block.RefIn(old)) && p.CompareAndSwap(old, uint64(r.Buffer)<<block.RefBits|uint64(h.Ref))
-	})
-	if fault.Point("topic.pinned"); err != nil {
-		r.pin = nil
-	}
-	return err
-}
-
-// readLossy first moves at on to the last capacity messages. It reports false, with at
-// undefined, if a publisher overran it, since then what it read may be anything.
-func (s *Subscription) readLossy(at *journal.Cursor, r *Receipt) (ok bool, err error) {
-	if _, head := s.log.Head.Snapshot(); head.Count > at.Count {
-		*at = head
-	}
-	memory, number := r.Data, at.Count
-	defer debug.SetPanicOnFault(debug.SetPanicOnFault(true)) // space that was given back faults on a full tmpfs
-	defer func() {
-		s.place.count.Add(0) // so that the reads above are done before the next
-		if ok = s.log.Head.Load().Count() <= number; !ok {
-			_ = recover()
-			r.Unpin()
-			r.Data, err = memory, nil
-		}
-	}()
-	tail := s.log.Tail.Load().Count()
-	oldest := tail - min(tail, uint64(s.Handle.Count))
-	for m := (journal.Message{}); at.Count < oldest && err == nil; {
-		err = s.reader.Read(at, journal.Skip, &m)
-	}
-	if err == nil {
-		number = at.Count
-	}
-	if at.Count == tail { // a publisher has dropped every message to make room for its own
-		return true, errNoneKept
-	}
-	return true, s.read(at, r)
 }
 
 // Source returns a receive into r, for wait.Select.

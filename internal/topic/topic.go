@@ -1,14 +1,15 @@
 // Package topic is what a topic means: one journal, and a place in it for each subscriber.
 //
 // Invariants:
-//   - Publishers append under the one guard, and move the head under it too. The head is
-//     the oldest message that is kept, for a subscriber or for replay.
+//   - Publishers append under the tail guard. The head is the oldest message that is kept,
+//     for a subscriber or for replay, and it moves under the head guard.
 //   - A subscriber has a cell, marked with its handle's Ref, that counts the messages
 //     before its place. It moves with one store, and goes stale with its handle.
-//   - A subscription begins under the guard. From then on, the head never passes it unless
-//     it is lossy. A lossy one reads first, and then checks that the head has not.
-//   - A subscriber that reads a buffer has a pin, marked likewise. It pins, and then checks
-//     the head; a publisher moves the head, and then checks the pins.
+//   - A subscription that loses nothing begins under the head guard. From then on, the
+//     head never passes it.
+//   - A subscriber that publishers must never wait for holds nothing that they need. So
+//     a lossy one takes no guard. On an unbounded topic the two guards differ, and a
+//     publisher only tries for the head's. On a bounded one they are the same.
 //   - A publisher that dies leaves something staged, which the next gives back. One that
 //     dies before it rings has changed the tail, which a patrol sees.
 package topic
@@ -19,7 +20,6 @@ import (
 	"sync/atomic"
 
 	"github.com/pipepost/pipepost/internal/block"
-	"github.com/pipepost/pipepost/internal/buffers"
 	"github.com/pipepost/pipepost/internal/describe"
 	"github.com/pipepost/pipepost/internal/fault"
 	"github.com/pipepost/pipepost/internal/journal"
@@ -34,36 +34,36 @@ const Unbounded = -1
 type shared struct {
 	_        [1280]byte
 	sleepers block.Word // 1 if a subscriber may need a ring
-	slowest  uint64     // under the guard: no subscriber that loses nothing is before this message
+	slowest  uint64     // under the tail guard: no subscriber that loses nothing is before this message
 }
 
 type place struct {
-	holder atomic.Uint64 // Ref, and the bit lossy
+	holder atomic.Uint64 // a mark
 	count  atomic.Uint64
 }
 
-const lossy = 1 << 63
+// A mark is a subscriber's Ref, and the bit lossy.
+type mark uint64
 
-// A pin is buffer << 40 | Ref.
-type pin struct{ atomic.Uint64 }
+const lossy mark = 1 << 63
 
-// A topic has no loans and no calls, so it has their tables.
+func (m mark) ref() block.Ref { return block.RefIn(uint64(m)) }
+func (m mark) isLossy() bool  { return m&lossy != 0 }
+
+// A topic has no loans, so it has their table.
 func places(b *block.Block) block.Table[place] { return block.TableOf[place](b, block.LoanTable) }
-func pins(b *block.Block) block.Table[pin]     { return block.TableOf[pin](b, block.CallTable) }
 
 // subscribers yields each place that is not stale, and its holder.
-func subscribers(b *block.Block) iter.Seq2[*place, block.Ref] {
-	return func(yield func(*place, block.Ref) bool) {
+func subscribers(b *block.Block) iter.Seq2[*place, mark] {
+	return func(yield func(*place, mark) bool) {
 		for i := range places(b).Len() {
 			p := places(b).At(i)
-			if holder := block.RefIn(p.holder.Load()); b.Attached(holder) && !yield(p, holder) {
+			if holder := mark(p.holder.Load()); b.Attached(holder.ref()) && !yield(p, holder) {
 				return
 			}
 		}
 	}
 }
-
-func (p *place) isLossy() bool { return p.holder.Load()&lossy != 0 }
 
 // A Topic is one handle on a topic.
 type Topic struct {
@@ -74,21 +74,29 @@ type Topic struct {
 	shared *shared
 	owner  object.OwnerWatch
 
-	guard  *wait.Guard
-	reader journal.Reader // under the guard
-	pace   wait.Pace
+	tailGuard, headGuard *wait.Guard
+	reader               journal.Reader // under the head guard
+	byteLimit            uint64         // under the tail guard: MaxBytes lets the tail come at least this far
+	pace                 wait.Pace
+	// bystander keeps a handle from the head guard when it tidies up.
+	bystander bool
 }
 
 // New checks a topic and returns the handle on it. It takes h over, also on error.
 func New(h *object.Handle) (*Topic, error) {
-	t := &Topic{Handle: h, lines: h.Lines, shared: block.Body[shared](h.Block), guard: h.Lines.Guard(0)}
+	t := &Topic{Handle: h, lines: h.Lines, shared: block.Body[shared](h.Block), tailGuard: h.Lines.Guard(0), headGuard: h.Lines.Guard(0)}
 	t.lines.Relax(wait.GuardLine(0))
-	if err := t.log.Open(h, journal.Hooks{Reading: t.isPinned, Idle: t.dropWhenIdle}); err != nil {
+	if !t.isBounded() {
+		t.headGuard = h.Lines.Guard(1)
+	}
+	if err := t.log.Open(h, journal.Hooks{Reading: t.isRead, Copying: t.isCopied, Idle: t.tryDropOld}); err != nil {
 		return nil, err
 	}
 	t.reader = t.log.Reader()
 	return t, nil
 }
+
+func (t *Topic) isBounded() bool { return t.Handle.Count != Unbounded }
 
 // Close detaches.
 func (t *Topic) Close() {
@@ -114,7 +122,7 @@ func (t *Topic) Seal() error {
 func (t *Topic) Subscribers() (n int, err error) {
 	err = t.use(func() error {
 		for _, holder := range subscribers(t.Handle.Block) {
-			if t.Handle.Alive(holder) {
+			if t.Handle.Alive(holder.ref()) {
 				n++
 			}
 		}
@@ -123,18 +131,10 @@ func (t *Topic) Subscribers() (n int, err error) {
 	return n, err
 }
 
-func (t *Topic) isPinned(buffer buffers.Index) bool {
-	for i := range pins(t.Handle.Block).Len() {
-		if word := pins(t.Handle.Block).At(i).Load(); word>>block.RefBits == uint64(buffer) && t.Handle.RecentlyAlive(block.RefIn(word)) {
-			return true
-		}
-	}
-	return false
-}
-
-func (t *Topic) lock(ctx context.Context, p wait.Patience) error {
-	repair, err := t.guard.Lock(ctx, p)
-	if repair {
+// lock takes either guard. Only a death at the tail leaves something to repair.
+func (t *Topic) lock(ctx context.Context, g *wait.Guard, p wait.Patience) error {
+	repair, err := g.Lock(ctx, p)
+	if repair && g == t.tailGuard {
 		t.log.Retract()
 		fault.Point("topic.repaired")
 	}
@@ -154,15 +154,15 @@ func describeTopic(r *describe.Report) error {
 	m, received, subscribed := r.NewMailbox(), tail.Count, 0
 	blockers := map[block.Ref]int64{}
 	for p, holder := range subscribers(r.Block) {
-		if !r.Hold(holder, describe.Either(p.isLossy(), "lossy subscription", "subscription"), 1) {
+		if !r.Hold(holder.ref(), describe.Either(holder.isLossy(), "lossy subscription", "subscription"), 1) {
 			continue
 		}
-		if subscribed++; p.isLossy() {
+		if subscribed++; holder.isLossy() {
 			continue
 		}
 		count := p.count.Load()
 		if received = min(received, count); r.Count > 0 && int64(tail.Count-count) >= r.Count {
-			blockers[holder] = 1
+			blockers[holder.ref()] = 1
 		}
 	}
 	m.Depth, m.Sent, m.Received, m.Sealed = int(tail.Count-received), tail.Count, received, word&journal.Sealed != 0
