@@ -1,12 +1,8 @@
 package sync
 
 import (
-	"cmp"
 	"context"
 	"math"
-	"runtime"
-	"slices"
-	stdsync "sync"
 	"sync/atomic"
 
 	"github.com/pipepost/pipepost/internal/block"
@@ -24,15 +20,21 @@ import (
 //     can undo it, whenever the waiter dies.
 //   - A waiter marks the boost as raising and then checks the holder. A holder unlocks and
 //     then looks at the boosts, and waits for one that is raising. So none lands late.
+//     Close cannot wait. It takes the boost away, and the waiter then undoes it.
 //   - A boost whose holder has ended is free. So is one whose waiter ended before it had
 //     filled it.
 
 type boost struct {
 	state  atomic.Uint64 // phase << 40 | the waiter's Ref
 	holder block.Ref
-	thread int32
-	old    sys.Priority
-	raised sys.Priority
+	change
+}
+
+// A change is what a waiter did to one thread.
+type change struct {
+	thread      int32
+	newest      int32 // of the process's threads at the time; a later one may have inherited raised
+	old, raised sys.Priority
 }
 
 const (
@@ -65,17 +67,28 @@ func (in *inheritance) lock(ctx context.Context, p wait.Patience) (err error) {
 	} else if !in.guard.Grab() {
 		err = in.await(ctx, p)
 	}
-	if err == nil {
-		lent.locked(in)
-		in.h.Lines.WakeAll() // so that every waiter finds the new holder
+	if err != nil {
+		return err
 	}
-	return err
+	if lent.locked(in); in.h.Gone() {
+		in.letGo(p)
+		return ErrGone
+	}
+	in.h.Lines.WakeAll() // so that every waiter finds the new holder
+	return nil
+}
+
+// letGo unlocks, if this handle holds the mutex, and leaves any repair to the next holder.
+func (in *inheritance) letGo(p wait.Patience) {
+	if in.guard.LetGo() {
+		in.unlocked(p)
+	}
 }
 
 func (in *inheritance) await(ctx context.Context, p wait.Patience) error {
 	own, _ := sys.PriorityOf(0) // if that fails, it is an ordinary one
 	w := in.guard.Waiter(p)
-	w.Tag = uint64(own.Urgency()) // so that it follows no goroutine of another priority
+	w.Tag = own.Word() // for the holder to see, and so that it follows no goroutine of another priority
 	_, err := in.guard.LockAs(ctx, &w, func(holder block.Ref) { in.raise(holder, own) })
 	w.Leave()
 	return err
@@ -88,20 +101,20 @@ func (in *inheritance) raise(holder block.Ref, to sys.Priority) {
 		return
 	}
 	threads := sys.Threads(pid)
-	if !in.h.Alive(holder) { // after the listing, so that the PID was not another's
+	if len(threads) == 0 || !in.h.Alive(holder) { // after the listing, so that the PID was not another's
 		return
 	}
 	for _, thread := range threads {
 		if old, err := sys.PriorityOf(thread); err == nil && old.Urgency() < to.Urgency() {
 			to.Flags = old.Flags
-			if !in.raiseThread(holder, thread, old, to) {
+			if !in.raiseThread(holder, change{int32(thread), int32(threads[len(threads)-1]), old, to}) {
 				return
 			}
 		}
 	}
 }
 
-func (in *inheritance) raiseThread(holder block.Ref, thread int, old, to sys.Priority) bool {
+func (in *inheritance) raiseThread(holder block.Ref, c change) bool {
 	h := in.h
 	i, err := in.boosts.Claim(&h.Attachment, 0, func(_ int, b *boost) bool {
 		state := b.state.Load()
@@ -113,14 +126,21 @@ func (in *inheritance) raiseThread(holder block.Ref, thread int, old, to sys.Pri
 		return false
 	}
 	b := in.boosts.At(i)
-	b.holder, b.thread, b.old, b.raised = holder, int32(thread), old, to
-	b.state.Store(boostState(raising, h.Ref))
+	b.holder, b.change = holder, c
+	noted := boostState(raising, h.Ref)
+	b.state.Store(noted)
 	fault.Point("boost.noted")
-	ok := in.guard.Holder() == holder && sys.SetPriority(thread, to) == nil
-	if ok {
-		b.state.Store(boostState(raised, h.Ref))
-	} else {
-		b.state.Store(0)
+	// The old priority may have been lent for another mutex, and given back since it was read.
+	if now, err := sys.PriorityOf(int(c.thread)); err == nil && now.Urgency() < c.old.Urgency() {
+		c.old, b.old = now, now
+	}
+	ok := in.guard.Holder() == holder && sys.SetPriority(int(c.thread), c.raised) == nil
+	if !ok {
+		b.state.CompareAndSwap(noted, 0)
+	} else if !b.state.CompareAndSwap(noted, boostState(raised, h.Ref)) {
+		if now, err := sys.PriorityOf(int(c.thread)); err == nil && now.Urgency() == c.raised.Urgency() {
+			_ = sys.SetPriority(int(c.thread), c.old) // the holder has closed, and came too soon to undo it
+		}
 	}
 	h.Lines.WakeTagged(0)
 	return ok
@@ -128,12 +148,12 @@ func (in *inheritance) raiseThread(holder block.Ref, thread int, old, to sys.Pri
 
 // unlocked undoes the boosts of this handle, which has let go of the guard.
 func (in *inheritance) unlocked(p wait.Patience) {
-	var found []boosted
+	var found []change
 	for i := range in.boosts.Len() {
 		b := in.boosts.At(i)
-		if state := in.settled(b, p); state>>block.RefBits >= raising && b.holder == in.h.Ref {
-			if mine := (boosted{int(b.thread), b.old, b.raised}); b.state.CompareAndSwap(state, 0) {
-				found = append(found, mine)
+		for state := in.settled(b, p); state>>block.RefBits >= raising && b.holder == in.h.Ref; state = in.settled(b, p) {
+			if c := b.change; b.state.CompareAndSwap(state, 0) {
+				found = append(found, c)
 			}
 		}
 	}
@@ -168,65 +188,13 @@ func (in *inheritance) isBoosted() bool {
 	return false
 }
 
-type boosted struct {
-	thread      int
-	old, raised sys.Priority
-}
-
-// lentPriorities is what this process has to undo. One boost's old priority may be another's
-// raised one, so they are undone together, when no mutex that it holds has any.
-type lentPriorities struct {
-	mu      stdsync.Mutex
-	held    []*inheritance
-	pending []boosted
-}
-
-var lent lentPriorities
-
-func (l *lentPriorities) locked(in *inheritance) {
-	l.mu.Lock()
-	defer l.mu.Unlock()
-	l.held = append(l.held, in)
-}
-
-func (l *lentPriorities) unlocked(in *inheritance, found []boosted) {
-	l.mu.Lock()
-	defer l.mu.Unlock()
-	if i := slices.Index(l.held, in); i >= 0 {
-		l.held = slices.Delete(l.held, i, i+1)
-	}
-	if l.pending = append(l.pending, found...); len(l.pending) > 0 && !slices.ContainsFunc(l.held, (*inheritance).isBoosted) {
-		restore(l.pending)
-		l.pending = nil
-	}
-}
-
-// restore gives each thread the lowest of its old priorities. A thread that was started
-// meanwhile has a raised one from its parent, and gets the lowest of all.
-func restore(all []boosted) {
-	runtime.LockOSThread()
-	defer runtime.UnlockOSThread()
-	slices.SortFunc(all, func(a, b boosted) int { return cmp.Compare(a.old.Urgency(), b.old.Urgency()) })
-	lower := func(thread int) {
-		now, err := sys.PriorityOf(thread)
-		i := slices.IndexFunc(all, func(b boosted) bool { return b.thread == thread })
-		if i < 0 && thread > slices.MaxFunc(all, func(a, b boosted) int { return a.thread - b.thread }).thread {
-			i = 0
-		}
-		if err == nil && i >= 0 && slices.ContainsFunc(all, func(b boosted) bool { return b.raised.Urgency() == now.Urgency() }) {
-			_ = sys.SetPriority(thread, all[i].old) // which needs no privilege
+// mostUrgent returns the highest of p and the priorities of other processes' waiters.
+func (in *inheritance) mostUrgent(p sys.Priority) sys.Priority {
+	for r := range in.h.Lines.Records {
+		theirs := sys.PriorityIn(r.Tag())
+		if pid, _ := in.h.Who(r.Ref()); r.List() == wait.GuardLine(0) && pid != block.PID && theirs.Urgency() > p.Urgency() {
+			p = theirs
 		}
 	}
-	self := sys.Thread()
-	for done := map[int]bool{self: true}; ; {
-		threads := slices.DeleteFunc(sys.Threads(block.PID), func(thread int) bool { return done[thread] })
-		if len(threads) == 0 {
-			break
-		}
-		for _, thread := range threads {
-			lower(thread)
-			done[thread] = true
-		}
-	}
-	lower(self) // last, since it may not run again for a while
+	return p
 }

@@ -82,7 +82,7 @@ func (m *Mutex) acquire(ctx context.Context, p wait.Patience) error {
 		return m.again(m.h)
 	}
 	if m.inheritance != nil { // which keeps the handle off the quick path too
-		return m.unlessGone(m.inheritance.lock(ctx, p))
+		return m.inheritance.lock(ctx, p)
 	}
 	if m.h.CountUse(); p.Tries() {
 		_, err := m.guard.TryLock()
@@ -143,8 +143,8 @@ func must(err error) {
 // death, and wakes the handle's waiters with fs.ErrClosed. Closing again does nothing.
 func (m *Mutex) Close() error {
 	m.h.CloseWith(func() bool {
-		if m.inheritance != nil && m.guard.LetGo() {
-			m.inheritance.unlocked(wait.Instant)
+		if m.inheritance != nil {
+			m.inheritance.letGo(wait.Instant)
 		}
 		return false
 	})

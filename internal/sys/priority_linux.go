@@ -3,22 +3,19 @@
 package sys
 
 import (
+	"cmp"
 	"fmt"
 	"math"
 	"os"
+	"slices"
 	"strconv"
 	"sync"
 
 	"golang.org/x/sys/unix"
 )
 
-// A Priority is a thread's scheduling policy, with its nice value or real-time priority.
-type Priority struct {
-	Policy   uint8
-	Nice     int8
-	RealTime uint8
-	Flags    uint8
-}
+// Lowest is a priority that none is below.
+var Lowest = Priority{Policy: unix.SCHED_IDLE}
 
 // Urgency orders priorities: the higher runs first. A thread with a deadline has the
 // highest, and is neither raised nor copied.
@@ -52,7 +49,7 @@ func SetPriority(thread int, p Priority) error {
 // Thread returns the id of the calling thread.
 func Thread() int { return unix.Gettid() }
 
-// Threads lists the threads of a process, as far as it can.
+// Threads lists the threads of a process, as far as it can, oldest first.
 func Threads(pid int) (threads []int) {
 	entries, _ := os.ReadDir(fmt.Sprintf("/proc/%d/task", pid))
 	for _, entry := range entries {
@@ -60,6 +57,7 @@ func Threads(pid int) (threads []int) {
 			threads = append(threads, thread)
 		}
 	}
+	slices.SortFunc(threads, func(a, b int) int { return cmp.Compare(rank(pid, a), rank(pid, b)) })
 	return threads
 }
 

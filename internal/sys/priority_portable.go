@@ -7,13 +7,8 @@ import "errors"
 // Only Linux lets one process change the priority of another's thread. With a PIDSpace
 // of 0, nobody tries.
 
-// A Priority is never known.
-type Priority struct {
-	Policy   uint8
-	Nice     int8
-	RealTime uint8
-	Flags    uint8
-}
+// Lowest is the only priority.
+var Lowest Priority
 
 // Urgency is the same for all.
 func (Priority) Urgency() int { return 0 }
