@@ -53,12 +53,12 @@ func (cl *client) do(v verb, n int) (result int, ok bool) {
 
 // A game is how clients use one kind of object. They hold nothing after the last turn.
 type game struct {
-	inherit func() (newDriver func() driver)
+	inherit func(firstClient int) (newDriver func() driver)
 	play    func(cl *client, turnsLeft int)
 }
 
-func inheriting[H any](inherit func(string) (H, error), drive func(H) driver) func() func() driver {
-	return func() func() driver {
+func inheriting[H any](inherit func(string) (H, error), drive func(H) driver) func(int) func() driver {
+	return func(int) func() driver {
 		h := proctest.Must(inherit("object"))
 		return func() driver { return drive(h) }
 	}
@@ -66,6 +66,7 @@ func inheriting[H any](inherit func(string) (H, error), drive func(H) driver) fu
 
 var games = map[string]game{
 	"mailbox":   {inheriting(mailbox.Inherit[[]byte], driveBox), playBox},
+	"topic":     {inheritTopic, playTopic},
 	"mutex":     {inheriting(sync.InheritMutex, func(m *sync.Mutex) driver { return driveMutex(m) }), playMutex},
 	"semaphore": {inheriting(sync.InheritSemaphore, driveSemaphore), playSemaphore},
 }
@@ -121,7 +122,7 @@ func playSemaphore(cl *client, turnsLeft int) {
 
 var player = proctest.NewRole("player", func(args []string) {
 	g, process, seed := games[args[0]], proctest.Must(strconv.Atoi(args[1])), proctest.Must(strconv.ParseUint(args[2], 0, 64))
-	newDriver, together := g.inherit(), proctest.Must(sync.InheritBarrier("together"))
+	newDriver, together := g.inherit(process*goroutines), proctest.Must(sync.InheritBarrier("together"))
 	defer together.Close()
 	var all stdsync.WaitGroup
 	var own [goroutines]client
@@ -135,6 +136,7 @@ var player = proctest.NewRole("player", func(args []string) {
 				}
 				g.play(&own[i], left)
 			}
+			proctest.Must(together.Wait(context.Background())) // since a subscription ends with its process
 		})
 	}
 	all.Wait()

@@ -53,6 +53,7 @@ type call struct {
 
 	Outcome    outcome
 	Attempt    int
+	Missed     int // by a subscription, so far
 	Start, End time.Duration
 }
 

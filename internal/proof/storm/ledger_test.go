@@ -49,6 +49,7 @@ type fate struct {
 	consumed atomic.Int32
 	attempt  atomic.Int32
 	borrower atomic.Int64 // life*crewMost + seat, or 0, or settling
+	rank     atomic.Int64 // in a topic's order, from 1
 }
 
 // The outcomes of a send. It is 0 while in doubt.

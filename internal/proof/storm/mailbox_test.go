@@ -62,6 +62,9 @@ func prepareBox(capacity int, overwrites bool, opts ...mailbox.Option) func(*run
 			}
 			r.checkMessages(overwritten)
 			require.NoError(r, audit.Capacity(m, capacity, overwrites))
+			if r.emptied != nil {
+				r.emptied(m)
+			}
 			require.NoError(r, m.Seal())
 			_, err = m.Receive(proctest.Context(r))
 			require.Equal(r, io.EOF, err, "a loan is still open")

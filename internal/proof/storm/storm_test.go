@@ -38,7 +38,7 @@ type storm struct {
 // it got anything done.
 type job func(*worker) (round func() bool)
 
-var storms = slices.Concat(mailboxStorms(), syncStorms(), nameStorms)
+var storms = slices.Concat(mailboxStorms(), topicStorms, syncStorms(), nameStorms)
 
 // A worker is one life of a seat, in a child.
 type worker struct {
@@ -84,6 +84,8 @@ type run struct {
 	dir string
 	// handles, if set, gives each worker its inheritance.
 	handles func() link.Handles
+	// emptied, if set, is a further check of a mailbox that has been drained.
+	emptied func(*box)
 	// doubt is what the kills of each seat left unaccounted for.
 	doubt [crewMost]int64
 
