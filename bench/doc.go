@@ -8,7 +8,7 @@
 //	go run . -run 'trip, 64' -only default -time 2s -rounds 1 -cpuprofile /tmp/p
 //	go run . -beside HEAD~1
 //
-// The groups are structs, quiet, services, busy, crowds, memory and other. The flag -h
+// The groups are structs, quiet, services, topics, busy, crowds, memory and other. The flag -h
 // lists the other flags, and a -run that matches nothing lists the rows and
 // their contenders. A missed target does not change the exit status; a damaged
 // payload, a dead process or a hang does.
@@ -76,6 +76,15 @@
 //
 // "On one CPU" confines both processes from their start. "After 5 ms idle" sleeps
 // before each trip, and does not time the sleep.
+//
+// # Topics and sending by reference
+//
+// A round trip in place writes and checks only the first 64 bytes of a message.
+// A frame in place is written and checked whole, where it lies. A topic has
+// capacity 1,024, and the time is for one message to reach every subscriber.
+// ZeroMQ's publisher is an XPUB socket with ZMQ_XPUB_NODROP, which loses none.
+// The stopped lossy subscribers are processes, a hundredth of -waiters, that get
+// SIGSTOP while they wait for a message.
 //
 // # Services and pools
 //

@@ -91,7 +91,7 @@ func lastIf(last bool) uint64 {
 
 // receiver checks each message, and in a round trip sends it back.
 func receiver(j job, c conn) role {
-	a, echo := newAudit(j.pattern(), j.Parties-1), j.Kind == roundTrip
+	a, echo := newAudit(j.pattern(), j.Parties-max(j.Subscribers, 1)), j.Kind == roundTrip
 	return func(_ order, m *meter) error {
 		for a.begin(); a.sending > 0; m.ops++ {
 			msg, err := c.receive()

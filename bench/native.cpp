@@ -122,18 +122,32 @@ class zeromq {
 		must([&] { return zmq_setsockopt(socket, option, &value, sizeof value); });
 	}
 
+	// XPUB is PUB that can also tell when its subscribers have come.
+	static int type(party p) {
+		if (p.subscribers > 0) return p.passive ? ZMQ_SUB : ZMQ_XPUB;
+		return p.round_trip ? ZMQ_PAIR : p.passive ? ZMQ_PULL : ZMQ_PUSH;
+	}
+
 public:
 	explicit zeromq(party p) : size(p.size) {
 		// Or malloc gives large messages' pages back, only to fault them in again.
 		mallopt(M_MMAP_THRESHOLD, 32 << 20);
 		mallopt(M_TRIM_THRESHOLD, 256 << 20);
-		socket = zmq_socket(zmq_ctx_new(), p.round_trip ? ZMQ_PAIR : p.passive ? ZMQ_PULL : ZMQ_PUSH);
+		socket = zmq_socket(zmq_ctx_new(), type(p));
 		set(ZMQ_SNDHWM, p.capacity);
 		set(ZMQ_RCVHWM, p.capacity);
 		set(ZMQ_SNDBUF, 1 << 20);
 		set(ZMQ_RECONNECT_IVL, 1); // the other party may not have bound yet
-		must([&] { return (p.passive ? zmq_bind : zmq_connect)(socket, "ipc://socket"); });
+		if (type(p) == ZMQ_SUB) must([&] { return zmq_setsockopt(socket, ZMQ_SUBSCRIBE, "", 0); });
+		bool publishes = type(p) == ZMQ_XPUB;
+		if (publishes) {
+			set(ZMQ_XPUB_NODROP, 1);
+			set(ZMQ_XPUB_VERBOSE, 1);
+		}
+		bool binds = p.subscribers > 0 ? publishes : p.passive;
+		must([&] { return (binds ? zmq_bind : zmq_connect)(socket, "ipc://socket"); });
 		zmq_msg_init(&msg);
+		for (int i = 0; publishes && i < p.subscribers; i++) receive();
 	}
 
 	char *draft() {

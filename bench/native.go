@@ -54,7 +54,7 @@ func nativeRole(run func(*C.phase, *histogram) *C.char) role {
 
 func overNative(open func(job, C.party, **C.endpoint) *C.char) func(job) (role, error) {
 	return func(j job) (role, error) {
-		p := C.party{capacity: C.int(j.Capacity), size: C.size_t(j.Size), stride: C.uint64_t(j.stride())}
+		p := C.party{capacity: C.int(j.Capacity), subscribers: C.int(j.Subscribers), size: C.size_t(j.Size), stride: C.uint64_t(j.stride())}
 		if j.passive() {
 			p.passive = 1
 		}

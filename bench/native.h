@@ -9,7 +9,7 @@ extern "C" {
 
 // One party of a stream or of round trips.
 typedef struct {
-	int passive, round_trip, capacity;
+	int passive, round_trip, capacity, subscribers;
 	size_t size;
 	uint64_t stride;
 } party;

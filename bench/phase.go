@@ -50,7 +50,7 @@ func (s *session) total(reports []report) (outcome, error) {
 	for party, r := range reports {
 		out.mallocs = append(out.mallocs, r.Mallocs)
 		ends = append(ends, r.End)
-		if party > 0 || s.job.Kind == locking {
+		if !s.job.receives(party) {
 			out.ops += r.Ops
 			starts = append(starts, r.Start)
 		}

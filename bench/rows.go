@@ -34,6 +34,7 @@ func (k kind) roles() [2]string {
 type workload struct {
 	Kind           kind
 	Parties        int // processes; except in locking, party 0 receives
+	Subscribers    int // if not 0, party 1 publishes and this many others receive
 	Size, Capacity int
 	CPUs           int           // if not 0, all processes are confined to this many
 	Neighbours     int           // more processes, which spin on those CPUs
@@ -59,6 +60,11 @@ func trips(size int) workload {
 func (w workload) on(cpus int) workload               { w.CPUs = cpus; return w }
 func (w workload) after(pause time.Duration) workload { w.Pause = pause; return w }
 func (w workload) from(senders int) workload          { w.Parties = senders + 1; return w }
+
+// receives reports whether a party only receives or answers.
+func (w workload) receives(party int) bool {
+	return w.Kind != locking && (party == 0 || w.Subscribers > 0 && party != 1)
+}
 
 // A row is a workload and those who take turns at it.
 type row struct {
@@ -156,6 +162,7 @@ var allGroups = []rowGroup{
 	structGroup,
 	quietGroup,
 	serviceGroup,
+	topicGroup,
 	busyGroup(),
 	{name: "crowds", title: "In a crowd", checks: crowdChecks},
 	{name: "memory", title: "Memory and growth", checks: memoryChecks},

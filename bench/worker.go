@@ -35,7 +35,7 @@ type job struct {
 }
 
 // passive reports whether this party only receives or answers.
-func (j job) passive() bool { return j.Party == 0 && j.Kind != locking }
+func (j job) passive() bool { return j.receives(j.Party) }
 
 // An order starts one phase of work. Times are by now.
 type order struct {
