@@ -36,7 +36,9 @@ func describeMutex(r *describe.Report) {
 	for _, w := range r.AwaitAll("lock", wait.GuardLine(0)) {
 		w.Shares = shares
 	}
-	r.AwaitAll("signal", wait.Parked)
+	if r.AwaitAll("signal", wait.Parked); r.Uses(block.PriorityInheritance) {
+		r.Details.Mutex = &describe.Mutex{PriorityInheritance: true}
+	}
 }
 
 func describeRWMutex(r *describe.Report) {

@@ -2,6 +2,7 @@ package main
 
 import (
 	"fmt"
+	"io"
 	"io/fs"
 
 	"github.com/spf13/cobra"
@@ -10,24 +11,47 @@ import (
 	"github.com/pipepost/pipepost/mailbox"
 )
 
+func createKind(topic bool, name string, capacity int, opts []mailbox.Option) (io.Closer, error) {
+	if topic {
+		return mailbox.CreateTopic[message](name, capacity, opts...)
+	}
+	return mailbox.Create[message](name, capacity, opts...)
+}
+
 func (a *app) create() *cobra.Command {
 	var (
 		capacity          int
+		topic             bool
 		overwrite         bool
 		maxSize, maxBytes int64
 		perm              fs.FileMode
 	)
-	cmd := &cobra.Command{
+	var cmd *cobra.Command
+	cmd = &cobra.Command{
 		Use:   "create NAME",
-		Short: "Make a persistent mailbox",
+		Short: "Make a persistent mailbox or topic",
 		Long: `Make a mailbox that keeps its messages until it is removed. It is no error if one
-with the same settings exists.`,
+with the same settings exists.
+
+With --topic, make a topic instead: every subscriber gets every message. Its capacity,
+1024 by default, is how far publishers may run ahead of the slowest subscriber, and how
+many messages it keeps for "recv --replay".`,
 		Example: `  pipepost create jobs --capacity 100
   pipepost create latest --capacity 1 --overwrite
-  pipepost create handoff --capacity 0`,
+  pipepost create handoff --capacity 0
+  pipepost create events --topic`,
 		Args:              nameAnd(0),
 		ValidArgsFunction: cobra.NoFileCompletions,
 		RunE: a.action(func(args []string) error {
+			if topic && !cmd.Flags().Changed("capacity") {
+				capacity = defaultTopicCapacity
+			}
+			if topic && capacity == mailbox.Rendezvous {
+				return usagef("--topic needs a --capacity other than 0")
+			}
+			if topic && overwrite {
+				return usagef(`--overwrite is not for a topic; subscribe with "recv --lossy" instead`)
+			}
 			if overwrite && capacity < 1 {
 				return usagef("--overwrite needs a --capacity of 1 or more")
 			}
@@ -38,7 +62,7 @@ with the same settings exists.`,
 			if overwrite {
 				opts = append(opts, mailbox.Overwrite())
 			}
-			m, err := mailbox.Create[message](args[0], capacity, opts...)
+			m, err := createKind(topic, args[0], capacity, opts)
 			if err != nil {
 				return err
 			}
@@ -50,12 +74,13 @@ with the same settings exists.`,
 			case o.Settings.Perm != perm&0o666:
 				return fmt.Errorf("create %q: %w: it has mode %s", args[0], mailbox.ErrMismatch, o.Perm)
 			case o.Mailbox != nil && o.Sealed:
-				remark(`mailbox %q exists and is sealed; to start again, run "%s" first`, args[0], a.advice("rm", args[0]))
+				remark(`%s %q exists and is sealed; to start again, run "%s" first`, o.Kind, args[0], a.advice("rm", args[0]))
 			}
 			return nil
 		}),
 	}
 	addFlag(cmd, &capacity, parseCapacity, "capacity", "", "unbounded", "how many messages may wait: a `number`, 0 for hand to hand, or unbounded")
+	cmd.Flags().BoolVar(&topic, "topic", false, "make a topic, whose default capacity is 1024")
 	cmd.Flags().BoolVar(&overwrite, "overwrite", false, "when full, drop the oldest message rather than make senders wait")
 	addFlag(cmd, &maxSize, parseSize, "max-size", "", "64M", "the `size` of the largest message, up to 1G")
 	addFlag(cmd, &maxBytes, parseSize, "max-bytes", "", "4G", "the total `size` of the messages that may wait")

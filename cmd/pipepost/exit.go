@@ -106,7 +106,7 @@ func remark(format string, args ...any) {
 }
 
 // count returns "1 message" or "2 messages".
-func count[N int | int64](n N, noun string) string {
+func count[N int | int64 | uint64](n N, noun string) string {
 	if n != 1 {
 		noun += "s"
 	}

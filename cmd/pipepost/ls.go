@@ -8,8 +8,9 @@ func (a *app) ls() *cobra.Command {
 		Use:   "ls",
 		Short: "List the objects, and who owns, holds and waits for them",
 		Long: `List the objects, and who owns, holds and waits for them. DEPTH is a mailbox's
-messages, a semaphore's permits in use, or a barrier's arrivals, over the most there
-can be. Rates are measured over a tenth of a second. Looking changes nothing.`,
+messages, how far a topic's slowest subscriber is behind, a semaphore's permits in use,
+or a barrier's arrivals, over the most there can be. Rates are measured over a tenth of
+a second. Looking changes nothing.`,
 		Example:           "  pipepost ls\n  pipepost ls --json",
 		Args:              nothing,
 		ValidArgsFunction: cobra.NoFileCompletions,

@@ -60,7 +60,7 @@ func (a *app) open(ctx context.Context, name string, o opening) (*box, error) {
 		})
 	}
 	if err != nil {
-		return nil, err
+		return nil, a.orTopic(name, err)
 	}
 	return a.newBox(name, m)
 }
@@ -88,20 +88,26 @@ func (b *box) maxSize() int { return int(b.settings.MaxSize) }
 
 // accept takes the next message on loan. With noWait, an empty mailbox gives io.EOF.
 func (b *box) accept(ctx context.Context, t timeout, noWait bool) (d *delivery, err error) {
-	if noWait {
-		t.limit = 0
-	}
-	err = t.waitOrTry(ctx, fmt.Sprintf("a message from %q", b.name), func(ctx context.Context) error {
+	err = t.awaitMessage(ctx, b.name, noWait, func(ctx context.Context) error {
 		d, err = b.Accept(ctx)
 		return err
 	}, func() error {
 		d, err = b.TryAccept()
 		return err
 	})
-	if noWait && errors.Is(err, errTimeout) {
-		err = io.EOF
-	}
 	return d, err
+}
+
+// awaitMessage is waitOrTry for a message. With noWait, it gives io.EOF if there is none.
+func (t timeout) awaitMessage(ctx context.Context, from string, noWait bool, do func(context.Context) error, try func() error) error {
+	if noWait {
+		t.limit = 0
+	}
+	err := t.waitOrTry(ctx, fmt.Sprintf("a message from %q", from), do, try)
+	if noWait && errors.Is(err, errTimeout) {
+		return io.EOF
+	}
+	return err
 }
 
 // giveBack returns a message without using up an attempt, since what went wrong was

@@ -56,5 +56,5 @@ func (a *app) printQueued(name string, f format, wanted int) (result error) {
 	if result == nil && wanted > 0 && printed == 0 {
 		result = exitNoMessage
 	}
-	return cmp.Or(out.Flush(), err, result)
+	return cmp.Or(out.Flush(), a.orTopic(name, err), result)
 }

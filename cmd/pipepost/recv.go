@@ -20,6 +20,7 @@ func (a *app) recv() *cobra.Command {
 		o opening
 		f format
 		r receiver
+		s subscribing
 	)
 	cmd := &cobra.Command{
 		Use:   "recv NAME",
@@ -29,24 +30,35 @@ they are, and other values as JSON. A message leaves the mailbox only once it ha
 been written out. With -n, the exit code is 5 if there was no message at all.
 
 A pipe takes whatever is written to it, even if nothing reads it: "recv | head -3" can
-use up thousands of messages. To look, use peek; to pass messages on, use move.`,
+use up thousands of messages. To look, use peek; to pass messages on, use move.
+
+If NAME is a topic, recv subscribes to it, and prints what is published from then on.
+That takes nothing from other subscribers.`,
 		Example: `  pipepost recv jobs
   pipepost recv jobs --json --no-wait
-  pipepost recv jobs -n 1 --raw --timeout 5 > a.png`,
+  pipepost recv jobs -n 1 --raw --timeout 5 > a.png
+  pipepost recv events --replay 10 --lossy`,
 		Args:              nameAnd(0),
-		ValidArgsFunction: a.firstName(block.Mailbox),
+		ValidArgsFunction: a.firstName(block.Mailbox, block.Topic),
 		RunE: a.action(func(args []string) (err error) {
 			ctx := child.Interruptible()
-			if r.box, err = a.openToReceive(ctx, args[0], o); err != nil {
+			keepOnBrokenPipe()
+			r.timeout, r.printer = o.timeout, f.printer(isTerminal(os.Stdout))
+			r.box, err = a.openToReceive(ctx, args[0], o)
+			if _, ok := errors.AsType[topicError](err); ok {
+				return a.subscribe(ctx, args[0], &r, s.options())
+			} else if err != nil {
 				return err
 			}
 			defer r.Close()
-			keepOnBrokenPipe()
-			r.timeout, r.printer = o.timeout, f.printer(isTerminal(os.Stdout))
+			if s.options() != nil {
+				return usagef("--replay and --lossy are for a topic, and %q is a mailbox", args[0])
+			}
 			return r.repeat(func(most int) (int, error) { return r.print(ctx, most) })
 		}),
 	}
 	r.addTo(cmd)
+	s.addTo(cmd)
 	f.addForOutput(cmd)
 	o.addTo(cmd, "a message")
 	return cmd

@@ -83,6 +83,17 @@ func who(p inspect.Process) string {
 	return fmt.Sprintf("%d (%s)", p.PID, p.Command)
 }
 
+// kind adds what is special about an object to its kind, and stays one word.
+func kind(o inspect.Object) string {
+	switch {
+	case o.Mailbox != nil && o.ByReference:
+		return o.Kind + ",by-reference"
+	case o.Mutex != nil && o.PriorityInheritance:
+		return o.Kind + ",priority-inheritance"
+	}
+	return o.Kind
+}
+
 // depth is the number that says most about an object of its kind.
 func depth(o inspect.Object) string {
 	switch {
@@ -141,7 +152,7 @@ func objectRows(objects []inspect.Object) [][]string {
 		if o.Mailbox != nil {
 			in, out = rate(o.SendRate), rate(o.ReceiveRate)
 		}
-		rows = append(rows, []string{o.Name, o.Kind, o.State, depth(o), in, out, fmt.Sprint(len(o.Holders)), fmt.Sprint(len(o.Waiters))})
+		rows = append(rows, []string{o.Name, kind(o), o.State, depth(o), in, out, fmt.Sprint(len(o.Holders)), fmt.Sprint(len(o.Waiters))})
 	}
 	return rows
 }

@@ -18,8 +18,8 @@ func (a *app) rm() *cobra.Command {
 	cmd := &cobra.Command{
 		Use:   "rm NAME...",
 		Short: "Remove objects",
-		Long: `Remove the named objects, damaged ones too. A mailbox goes with its messages, even
-if it is in use. A lock or other object that is held or waited on stays.`,
+		Long: `Remove the named objects, damaged ones too. A mailbox or a topic goes with its messages,
+even if it is in use. A lock or other object that is held or waited on stays.`,
 		Example:           "  pipepost rm -f jobs jobs.dead",
 		Args:              nameAnd(anyNumber),
 		ValidArgsFunction: a.objectNames(),

@@ -25,23 +25,24 @@ func (a *app) send() *cobra.Command {
 		Short: "Send arguments, or lines of standard input",
 		Long: `Send one string for each MESSAGE, or else for each line of standard input, as soon
 as it is read. Input is UTF-8, or UTF-16 with a byte-order mark; lines end in LF or CRLF.
-With -0 the parts need not be Unicode, so any file name arrives unchanged.`,
+With -0 the parts need not be Unicode, so any file name arrives unchanged.
+If NAME is a topic, the messages are published to its subscribers.`,
 		Example: `  pipepost send jobs a.png b.png
   find . -name '*.png' -print0 | pipepost send jobs -0
   pipepost send jobs --json '{"file": "a.png", "width": 640}'
   pipepost send jobs --raw < a.png`,
 		Args:              nameAnd(anyNumber),
-		ValidArgsFunction: a.firstName(block.Mailbox),
+		ValidArgsFunction: a.firstName(block.Mailbox, block.Topic),
 		RunE: a.action(func(args []string) error {
 			if f.null && len(args) > 1 {
 				return usagef("-0 is for standard input, not for arguments")
 			}
-			b, err := a.open(context.Background(), args[0], o)
+			s := &sender{in: os.Stdin}
+			destination, err := a.connect(s, args[0], o)
 			if err != nil {
 				return err
 			}
-			defer b.Close()
-			s := &sender{box: b, timeout: o.timeout, in: os.Stdin}
+			defer destination.Close()
 			if len(args) > 1 {
 				err = s.sendArguments(f, args[1:])
 			} else {
@@ -63,9 +64,9 @@ With -0 the parts need not be Unicode, so any file name arrives unchanged.`,
 // A sender sends what it has gathered just before each read of its input. So no
 // message waits for later input, and each read's worth goes in one batch.
 type sender struct {
-	*box
-	timeout timeout
-	in      io.Reader
+	in       io.Reader
+	maxSize  int
+	sendSome func(batch []message) (int, error)
 
 	memory []byte // of the batch
 	batch  []message
@@ -73,10 +74,24 @@ type sender struct {
 	failed error
 }
 
+// connect opens a mailbox or a topic for s to send to.
+func (a *app) connect(s *sender, name string, o opening) (io.Closer, error) {
+	b, err := a.open(context.Background(), name, o)
+	if topic, ok := errors.AsType[topicError](err); ok {
+		p, err := a.openTopic(name, o.timeout)
+		s.maxSize, s.sendSome = int(topic.settings.MaxSize), p.publishSome
+		return p, err
+	} else if err != nil {
+		return nil, err
+	}
+	s.maxSize, s.sendSome = b.maxSize(), func(batch []message) (int, error) { return b.sendSome(o.timeout, batch) }
+	return b, nil
+}
+
 // sendArguments sends none of them if any is bad.
 func (s *sender) sendArguments(f format, args []string) error {
 	for i, arg := range args {
-		m, err := f.argument(arg, s.maxSize())
+		m, err := f.argument(arg, s.maxSize)
 		if err != nil {
 			return fmt.Errorf("message %d: %w", i+1, err)
 		}
@@ -87,7 +102,7 @@ func (s *sender) sendArguments(f format, args []string) error {
 
 func (s *sender) sendInput(f format) error {
 	lines := f == format{}
-	err := f.readAll(s, s.maxSize(), func(m codec.Message) error {
+	err := f.readAll(s, s.maxSize, func(m codec.Message) error {
 		if lines && s.sent+len(s.batch) == 0 {
 			remarkOnOtherEnds(m.Data)
 		}
@@ -131,17 +146,17 @@ func (s *sender) flush() error {
 	return s.failed
 }
 
-func (s *sender) sendSome(batch []message) (n int, err error) {
-	if s.timeout.limit == never {
-		return s.SendBatch(context.Background(), batch)
+func (b *box) sendSome(t timeout, batch []message) (n int, err error) {
+	if t.limit == never {
+		return b.SendBatch(context.Background(), batch)
 	}
 	// The limit is on the wait for one place, not for the whole batch.
 	untilFull, cancel := timeoutOnceAsleep(context.Background(), 0)
 	defer cancel()
-	if n, err = s.SendBatch(untilFull, batch); !errors.Is(err, context.DeadlineExceeded) {
+	if n, err = b.SendBatch(untilFull, batch); !errors.Is(err, context.DeadlineExceeded) {
 		return n, err
 	}
-	if err = s.send(context.Background(), s.timeout, batch[n]); err == nil {
+	if err = b.send(context.Background(), t, batch[n]); err == nil {
 		n++
 	}
 	return n, err

@@ -50,7 +50,7 @@ If NAME does not exist, serve makes a mailbox that ends with it. On one from
 				s.box, err = a.openToReceive(s.command.Interrupted, args[0], opening{})
 			}
 			if err != nil {
-				return err
+				return a.orTopic(args[0], err)
 			}
 			defer s.Close()
 			s.handle, s.remark = s.answer, remark

@@ -65,13 +65,22 @@ func details(o inspect.Object) [][]string {
 		} else {
 			add("capacity", "%d", o.Capacity)
 		}
-		add("overwrite", "%t", o.Overwrite)
+		if o.Topic != nil {
+			add("subscribers", "%d", o.Subscribers)
+		} else {
+			add("overwrite", "%t", o.Overwrite)
+		}
+		if o.ByReference {
+			add("by reference", "true")
+		}
 		add("max size", "%d", o.MaxSize)
 		add("depth", "%d", o.Depth)
 		add("bytes", "%d of %d", o.Bytes, o.MaxBytes)
 		add("sent", "%d (%s/s)", o.Sent, rate(o.SendRate))
 		add("received", "%d (%s/s)", o.Received, rate(o.ReceiveRate))
 		add("dropped", "%d", o.Dropped)
+	case o.Mutex != nil:
+		add("priority inheritance", "%t", o.PriorityInheritance)
 	case o.Semaphore != nil:
 		add("permits", "%d", o.Permits)
 		add("free", "%d", o.Free)

@@ -30,6 +30,7 @@ type Report struct {
 type Details struct {
 	*Mailbox
 	*Topic
+	*Mutex
 	*Semaphore
 	*Barrier
 }
@@ -56,6 +57,11 @@ type Mailbox struct {
 // Topic is the part that only a topic has.
 type Topic struct {
 	Subscribers int `json:"subscribers"`
+}
+
+// Mutex is the part that only a mutex with priority inheritance has.
+type Mutex struct {
+	PriorityInheritance bool `json:"priority_inheritance"`
 }
 
 // Semaphore is the part that only a semaphore has.
