@@ -56,7 +56,8 @@ func Recursive() Option {
 // the system does not allow it, the mutex still excludes.
 //
 // A waiter raises every thread of the holder's process to the priority of its own
-// thread, which takes CAP_SYS_NICE or a matching RLIMIT_RTPRIO or RLIMIT_NICE.
+// thread, which takes CAP_SYS_NICE, or an RLIMIT_RTPRIO or RLIMIT_NICE of the holder's
+// that allows it.
 func PriorityInheritance() Option { return func(c *config) { c.features |= block.PriorityInheritance } }
 
 // Ceiling makes a Post that would take a semaphore past n permits, acquired ones
