@@ -3,18 +3,15 @@ package link_test
 import (
 	"context"
 	"errors"
-	"fmt"
 	"io"
 	"io/fs"
 	"os"
 	"os/exec"
 	"path/filepath"
-	"runtime"
 	"slices"
 	"strings"
 	"syscall"
 	"testing"
-	"time"
 
 	"github.com/stretchr/testify/require"
 
@@ -184,22 +181,10 @@ var orphan = proctest.NewRole("orphan", func([]string) {
 
 // middle passes its link on to an orphan, from a thread that then ends.
 var middle = proctest.NewRole("middle", func(args []string) {
-	l, thread := inherit(), make(chan int)
-	var pass func()
-	pass = func() {
-		if runtime.LockOSThread(); syscall.Gettid() == os.Getpid() {
-			go pass() // the main thread would not end
-			select {}
-		}
-		proctest.Check(link.Start(orphan.Command(), link.Handles{"link": l}))
-		thread <- syscall.Gettid()
-	}
-	go pass()
-	for task := fmt.Sprint("/proc/self/task/", <-thread); args[0] == "stay"; time.Sleep(time.Millisecond) {
-		if errOf(os.Stat(task)) != nil {
-			proctest.Say("thread ended")
-			proctest.Hear()
-		}
+	proctest.OnBriefThread(func() { proctest.Check(link.Start(orphan.Command(), link.Handles{"link": inherit()})) })
+	if args[0] == "stay" {
+		proctest.Say("thread ended")
+		proctest.Hear()
 	}
 })
 
@@ -275,7 +260,7 @@ func TestWrapperThatClosesOrReusesTheDescriptorsGivesAnError(t *testing.T) {
 
 func TestSelfIsThisProgramOnTheSameOutput(t *testing.T) {
 	cmd := link.Self("a b", "$c")
-	require.True(t, os.SameFile(proctest.Must(os.Stat("/proc/self/exe")), proctest.Must(os.Stat(cmd.Path))))
+	require.True(t, os.SameFile(proctest.Must(os.Stat(proctest.Must(os.Executable()))), proctest.Must(os.Stat(cmd.Path))))
 	require.Equal(t, []string{"a b", "$c"}, cmd.Args[1:])
 	require.Same(t, os.Stdout, cmd.Stdout)
 	require.Same(t, os.Stderr, cmd.Stderr)

@@ -14,6 +14,7 @@ import (
 
 	"github.com/pipepost/pipepost/internal/names"
 	"github.com/pipepost/pipepost/internal/proctest"
+	"github.com/pipepost/pipepost/internal/sys"
 	"github.com/pipepost/pipepost/link"
 	"github.com/pipepost/pipepost/sync"
 )
@@ -81,7 +82,11 @@ var client = proctest.NewRole("client", func(args []string) {
 func TestScenarioStartUpOrderNeedsSleeps(t *testing.T) {
 	proctest.NoLeaks(t)
 	dir, ctx := link.Dir(t.TempDir()), proctest.Context(t)
-	for round := range 300 {
+	rounds := 300
+	if sys.Portable {
+		rounds = 30 // a dialer that comes first looks for the name only five times a second
+	}
+	for round := range rounds {
 		var listener *link.Listener
 		call := func(ctx context.Context) error {
 			l, err := link.Dial(ctx, service, dir)

@@ -10,6 +10,8 @@ import (
 	"github.com/stretchr/testify/assert"
 	"github.com/stretchr/testify/require"
 
+	"github.com/pipepost/pipepost/internal/proctest"
+	"github.com/pipepost/pipepost/internal/sys"
 	"github.com/pipepost/pipepost/mailbox"
 )
 
@@ -28,7 +30,7 @@ func TestMessagesArriveWholeOnceAndInOrder(t *testing.T) {
 
 		st := b.stats()
 		assert.Equal(t, mailbox.Stats{Capacity: b.capacity, Sent: 2 * n, Received: 2 * n, ViaPipe: st.ViaPipe, ViaSpool: 2*n - st.ViaPipe}, st)
-		assert.Equal(t, b.lane == pipe, st.ViaPipe > 0, "%d went by pipe", st.ViaPipe)
+		assert.Equal(t, b.lane == pipe && !sys.Portable, st.ViaPipe > 0, "%d went by pipe", st.ViaPipe)
 	})
 }
 
@@ -100,6 +102,7 @@ func TestTryFormsMeetAWaitingPeerAtARendezvous(t *testing.T) {
 }
 
 func TestSmallMessagesTakeThePipeAndLargeOnesTheSpool(t *testing.T) {
+	proctest.SkipIfPortable(t, "every message takes the spool")
 	each(t, kinds([]lane{pipe}, mailbox.Unbounded), func(t *testing.T, b *box) {
 		child := b.sender().do("send small large+5000 medium+3000")
 		assert.Equal(t, mailbox.Stats{Len: 3, Capacity: mailbox.Unbounded, Sent: 3, ViaPipe: 2, ViaSpool: 1}, b.stats())

@@ -2,15 +2,11 @@ package mailbox_test
 
 import (
 	"context"
-	"fmt"
 	"io/fs"
 	"os"
 	"os/exec"
 	"path/filepath"
-	"runtime"
-	"syscall"
 	"testing"
-	"time"
 
 	"github.com/stretchr/testify/assert"
 	"github.com/stretchr/testify/require"
@@ -190,21 +186,7 @@ func TestScenarioChildDiesBeforeItConnects(t *testing.T) {
 // spawnerRole starts an orphan from a thread that then ends.
 var spawnerRole = proctest.NewRole("spawner", func([]string) {
 	m := inherited()
-	started := make(chan int)
-	var spawn func()
-	spawn = func() {
-		runtime.LockOSThread()
-		if syscall.Gettid() == os.Getpid() { // the main thread never ends, so keep it busy
-			go spawn()
-			select {}
-		}
-		proctest.Check(link.Start(orphanRole.Command(), handle(m.AsCoOwner())))
-		started <- syscall.Gettid()
-	}
-	go spawn()
-	for thread := fmt.Sprint("/proc/self/task/", <-started); errorOf(os.Stat(thread)) == nil; {
-		time.Sleep(time.Millisecond)
-	}
+	proctest.OnBriefThread(func() { proctest.Check(link.Start(orphanRole.Command(), handle(m.AsCoOwner()))) })
 	proctest.Say("thread ended")
 	proctest.Hear()
 })

@@ -106,6 +106,7 @@ func TestScenarioALeakForEveryClientOrFailedOpen(t *testing.T) {
 }
 
 func descriptors(t *testing.T, pid int) int {
+	proctest.NeedProc(t)
 	entries, err := os.ReadDir(fmt.Sprintf("/proc/%d/fd", pid))
 	require.NoError(t, err)
 	return len(entries)
@@ -143,6 +144,7 @@ func (b *box) space() (bytes int64) {
 
 func (b *box) untilSmall() {
 	b.t.Helper()
+	proctest.SkipIfPortable(b.t, "a file never gives space back")
 	b.until("the space comes back", func() bool { return b.space() < 1<<20 })
 }
 

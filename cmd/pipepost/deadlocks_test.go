@@ -53,7 +53,7 @@ func TestDeadlockOfMutexes(t *testing.T) {
 	assert.Regexp(t, fmt.Sprintf(`(?s)^digraph.* -> %d \[label="waits for mutex \\"a\\", held by"\];.*\}\n$`, first.PID()), s.deadlock("--dot"))
 
 	require.NoError(t, first.Cmd.Process.Kill())
-	require.NoError(t, awaitExit(first))
+	require.NoError(t, first.AwaitExit())
 	assert.Contains(t, s.deadlock(), fmt.Sprintf("%d (ended", first.PID()), "its command still has the lock")
 }
 

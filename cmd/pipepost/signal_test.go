@@ -11,7 +11,6 @@ import (
 
 	"github.com/stretchr/testify/assert"
 	"github.com/stretchr/testify/require"
-	"golang.org/x/sys/unix"
 
 	"github.com/pipepost/pipepost/internal/inspect"
 	"github.com/pipepost/pipepost/internal/proctest"
@@ -45,11 +44,6 @@ func ending(t *testing.T, c *proctest.Child) string {
 	}
 	c.Kill()
 	return c.Cmd.ProcessState.String()
-}
-
-// awaitExit does not reap the child, which would close its input.
-func awaitExit(c *proctest.Child) error {
-	return unix.Waitid(unix.P_PID, c.PID(), new(unix.Siginfo), unix.WEXITED|unix.WNOWAIT, nil)
 }
 
 func TestSignalsReachTheCommandAndLeaveNothingHeld(t *testing.T) {
@@ -104,7 +98,7 @@ func TestHoldOutlivesAKill(t *testing.T) {
 				}
 				require.NoError(t, syscall.Kill(command, syscall.SIGKILL))
 				if victim == "command" {
-					require.NoError(t, awaitExit(c))
+					require.NoError(t, c.AwaitExit())
 				}
 				s.run(124, rival(wrapper, "0")...)
 				assert.Contains(t, s.ok("stat", "x"), strconv.Itoa(c.PID())+" (ended")

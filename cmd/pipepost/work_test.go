@@ -66,6 +66,7 @@ func TestRetryNeverRunsBesideWhatAFailedJobLeft(t *testing.T) {
 
 // guardianOf waits until the worker has a guardian other than the one given.
 func guardianOf(t *testing.T, worker *proctest.Child, other int) (pid int) {
+	proctest.NeedProc(t)
 	require.Eventually(t, func() bool {
 		for _, file := range proctest.Must(filepath.Glob("/proc/[0-9]*/cmdline")) {
 			if line, _ := os.ReadFile(file); string(line) == fmt.Sprintf("job-guardian\x00%d\x00", worker.PID()) {

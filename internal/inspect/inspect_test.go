@@ -15,6 +15,7 @@ import (
 	"github.com/stretchr/testify/require"
 
 	"github.com/pipepost/pipepost/internal/proctest"
+	"github.com/pipepost/pipepost/internal/sys"
 	"github.com/pipepost/pipepost/mailbox"
 	"github.com/pipepost/pipepost/sync"
 )
@@ -177,7 +178,9 @@ func TestLinksLoansAndRates(t *testing.T) {
 	assert.Equal(t, 2, link.Depth)
 	require.Len(t, link.Holders, 1)
 	assert.Equal(t, os.Getpid(), link.Holders[0].PID)
-	assert.Contains(t, link.Holders[0].Command, os.Args[0])
+	if !sys.Portable { // which cannot see command lines
+		assert.Contains(t, link.Holders[0].Command, os.Args[0])
+	}
 	assert.Positive(t, link.ReceiveRate)
 	assert.InEpsilon(t, 2*link.ReceiveRate, link.SendRate, 1e-9)
 }

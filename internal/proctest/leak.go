@@ -4,7 +4,6 @@ import (
 	"os"
 	"os/exec"
 	"slices"
-	"strings"
 	"sync"
 	"testing"
 	"time"
@@ -52,22 +51,6 @@ var openLifelongFiles = sync.OnceFunc(func() {
 	Check(w.Close())
 	_ = link.Start(&exec.Cmd{}, nil) // fails for want of a program, with its pipe made
 })
-
-// holdings describes each descriptor and each shared mapping of this process.
-func holdings() (held []string) {
-	for _, fd := range Must(os.ReadDir("/proc/self/fd")) {
-		if target, err := os.Readlink("/proc/self/fd/" + fd.Name()); err == nil {
-			held = append(held, "descriptor of "+strings.TrimSuffix(target, " (deleted)"))
-		}
-	}
-	for line := range strings.Lines(string(Must(os.ReadFile("/proc/self/maps")))) {
-		// The fields are: addresses, permissions, offset, device, inode, path.
-		if fields := strings.Fields(line); len(fields) > 5 && strings.HasSuffix(fields[1], "s") {
-			held = append(held, "mapping of "+fields[5])
-		}
-	}
-	return held
-}
 
 // without removes from all one occurrence of each of some.
 func without(all, some []string) []string {

@@ -209,10 +209,15 @@ func (c *Child) KillQuietly() {
 func (c *Child) Stop() {
 	c.t.Helper()
 	require.NoError(c.t, c.Cmd.Process.Signal(syscall.SIGSTOP))
+	AwaitStop(c.t, c.PID())
+}
+
+// AwaitStop returns once a child of this process has stopped.
+func AwaitStop(t require.TestingT, pid int) {
 	var status syscall.WaitStatus
-	_, err := syscall.Wait4(c.PID(), &status, syscall.WUNTRACED, nil)
-	require.NoError(c.t, err)
-	require.True(c.t, status.Stopped())
+	_, err := syscall.Wait4(pid, &status, syscall.WUNTRACED, nil)
+	require.NoError(t, err)
+	require.True(t, status.Stopped())
 }
 
 // Continue lets a stopped child run.

@@ -29,3 +29,9 @@ func (w *writing) advance(fd FD, p []byte) (over bool) {
 	}
 	return true
 }
+
+// Queued returns how many bytes the pipe holds.
+func (fd FD) Queued() (int, error) {
+	n, err := unix.IoctlGetInt(int(fd), queuedBytes)
+	return n, os.NewSyscallError("ioctl", err)
+}

@@ -19,8 +19,14 @@ import (
 // that Go polls, a call that waits tries again in each tick, since a hang-up may not wake
 // it. There may be one read and one write at a time.
 type Stream struct {
-	*os.File
+	openFile
 	in, out side
+}
+
+// An openFile has those methods of a file that cannot go round the ticks, as WriteTo would.
+type openFile interface {
+	io.Closer
+	syscall.Conn
 }
 
 // A side is the reading or the writing half of a stream. The file has one deadline for
@@ -42,16 +48,16 @@ func NewStream(f *os.File) *Stream {
 	info, err := f.Stat()
 	pipe := err == nil && info.Mode().Type() == fs.ModeNamedPipe
 	return &Stream{
-		File: f,
-		in:   side{file: f, access: Read, ticks: pipe, poll: syscall.RawConn.Read, setDeadline: f.SetReadDeadline},
-		out:  side{file: f, access: Write, ticks: pipe, poll: syscall.RawConn.Write, setDeadline: f.SetWriteDeadline},
+		openFile: f,
+		in:       side{file: f, access: Read, ticks: pipe, poll: syscall.RawConn.Read, setDeadline: f.SetReadDeadline},
+		out:      side{file: f, access: Write, ticks: pipe, poll: syscall.RawConn.Write, setDeadline: f.SetWriteDeadline},
 	}
 }
 
 // Read is that of the file.
 func (s *Stream) Read(p []byte) (n int, err error) {
 	if !s.in.ticks || len(p) == 0 {
-		return s.File.Read(p)
+		return s.in.file.Read(p)
 	}
 	waitErr := s.in.await(func(fd FD) bool {
 		n, err = fd.read(p)

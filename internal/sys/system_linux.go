@@ -21,6 +21,7 @@ const (
 
 	monotonicClock = unix.CLOCK_MONOTONIC // the one that Go's runtime reads
 	errNoFollow    = unix.ELOOP           // O_NOFOLLOW has met a symbolic link
+	queuedBytes    = unix.TIOCINQ         // which is FIONREAD
 )
 
 // ClockOffset returns how far Now is ahead of the machine's own clock. That is 0

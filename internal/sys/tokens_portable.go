@@ -92,8 +92,8 @@ func (fd FD) ReopenPipe(path string, access Access) (FD, error) {
 // AtEOF reports whether the FIFO of the read end fd has neither bytes nor a writer. Only
 // a read can tell. If something arrives just before it, a death now loses it.
 func (fd FD) AtEOF(path string) (bool, error) {
-	if queued, err := unix.IoctlGetInt(int(fd), queuedBytes); err != nil || queued != 0 {
-		return false, os.NewSyscallError("ioctl", err)
+	if queued, err := fd.Queued(); err != nil || queued != 0 {
+		return false, err
 	}
 	var buffer [MaxRecord]byte // since a record must go back whole
 	n, err := fd.read(buffer[:])

@@ -23,6 +23,7 @@ import (
 	"github.com/stretchr/testify/require"
 
 	"github.com/pipepost/pipepost/internal/proctest"
+	"github.com/pipepost/pipepost/internal/sys"
 	"github.com/pipepost/pipepost/mailbox"
 	"github.com/pipepost/pipepost/mailbox/rpc"
 )
@@ -119,7 +120,8 @@ func sendCount(n int, send func(int) error) (err error) {
 func (j job) run(ctx context.Context) error {
 	pids := []int{os.Getpid()}
 	if j.Children {
-		for _, attr := range []*syscall.SysProcAttr{nil, {Setsid: true}} {
+		// The portable back end cannot find a descendant that has left the process group.
+		for _, attr := range []*syscall.SysProcAttr{nil, {Setsid: !sys.Portable}} {
 			child := exec.Command("sleep", "60")
 			child.SysProcAttr = attr
 			proctest.Check(child.Start())
@@ -237,6 +239,7 @@ func (s *scene) awaitQueued(n int) {
 }
 
 func (s *scene) awaitDead(pids ...int) {
+	proctest.NeedProc(s)
 	for _, pid := range pids {
 		proctest.Until(s, fmt.Sprintf("process %d has ended", pid), func() bool { return dead(pid) })
 	}

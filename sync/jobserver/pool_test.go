@@ -18,6 +18,7 @@ import (
 	"golang.org/x/sys/unix"
 
 	"github.com/pipepost/pipepost/internal/proctest"
+	"github.com/pipepost/pipepost/internal/sys"
 )
 
 func TestMain(m *testing.M) { proctest.Main(m) }
@@ -31,7 +32,7 @@ func pool(t *testing.T, jobs int) *Pool {
 	return p
 }
 
-func inPipe(p *Pool) int { return proctest.Must(unix.IoctlGetInt(int(p.pipe.FD), unix.TIOCINQ)) }
+func inPipe(p *Pool) int { return proctest.Must(p.pipe.FD.Queued()) }
 
 func acquire(t *testing.T, p *Pool) func() error {
 	release, err := p.Acquire(proctest.Context(t))
@@ -145,6 +146,11 @@ func TestClientReturnsTheBytesItRead(t *testing.T) {
 			setFlags(t, "MAKEFLAGS", "--jobserver-auth="+offer)
 
 			p, err := FromEnv()
+			if sys.Portable && form != "fifo" {
+				require.ErrorIs(t, err, errors.ErrUnsupported)
+				t.Setenv(pathVariable, path)
+				p, err = FromEnv()
+			}
 			require.NoError(t, err)
 			first, second, _ := acquire(t, p), acquire(t, p), acquire(t, p)
 			ctx, cancel := context.WithCancel(background)
@@ -187,8 +193,8 @@ func TestUnusableOffers(t *testing.T) {
 var reuser = proctest.NewRole("reuser", func([]string) {
 	r, w, err := os.Pipe()
 	proctest.Check(err)
-	proctest.Check(unix.Dup3(int(r.Fd()), 50, unix.O_CLOEXEC))
-	proctest.Check(unix.Dup3(int(w.Fd()), 51, unix.O_CLOEXEC))
+	proctest.Must(unix.FcntlInt(r.Fd(), unix.F_DUPFD_CLOEXEC, 50))
+	proctest.Must(unix.FcntlInt(w.Fd(), unix.F_DUPFD_CLOEXEC, 51))
 	_, err = FromEnv()
 	proctest.Say(errors.Is(err, fs.ErrNotExist))
 })
@@ -213,7 +219,11 @@ func TestConfigureKeepsWhatTheCommandHad(t *testing.T) {
 	own := []*os.File{os.Stdin, os.Stdin, os.Stdin, os.Stdin}
 	cmd.ExtraFiles = own
 	require.NoError(t, p.Configure(cmd))
-	assert.Equal(t, []string{"A=b", "CARGO_MAKEFLAGS=" + ours, "MAKEFLAGS=k " + ours + " -- V=1"}, cmd.Env)
+	want := []string{"A=b", "CARGO_MAKEFLAGS=" + ours, "MAKEFLAGS=k " + ours + " -- V=1"}
+	if sys.Portable {
+		want = append(want, pathVariable+"="+p.pipe.Path)
+	}
+	assert.Equal(t, want, cmd.Env)
 	assert.Equal(t, append(own, p.ends...), cmd.ExtraFiles)
 
 	require.NoError(t, cmd.Run())
@@ -222,8 +232,12 @@ func TestConfigureKeepsWhatTheCommandHad(t *testing.T) {
 }
 
 func TestLimitsOfNew(t *testing.T) {
-	assert.Equal(t, 999_999, inPipe(pool(t, 1_000_000)))
-	for _, jobs := range []int{-1, 0, 1_000_001} {
+	most := 1_000_000
+	if sys.Portable {
+		most = 4096
+	}
+	assert.Equal(t, most-1, inPipe(pool(t, most)))
+	for _, jobs := range []int{-1, 0, most + 1} {
 		_, err := New(jobs)
 		assert.ErrorIs(t, err, fs.ErrInvalid)
 	}

@@ -45,6 +45,7 @@ func tool(t *testing.T, files map[string]string, name string, args ...string) *e
 }
 
 func TestMakeAsServer(t *testing.T) {
+	proctest.SkipIfPortable(t, "make before 4.4 offers only a pipe that has no path")
 	for _, c := range []struct{ jobs, prefix, want string }{
 		{"-j4", "+", "4 slots, 0 left\n"},
 		{"-j1", "+", "none\n"},

@@ -12,6 +12,7 @@ import (
 	"github.com/stretchr/testify/require"
 
 	"github.com/pipepost/pipepost/internal/proctest"
+	"github.com/pipepost/pipepost/internal/sys"
 	"github.com/pipepost/pipepost/link"
 )
 
@@ -188,5 +189,9 @@ func TestRollFillsUpAndWrapsAround(t *testing.T) {
 	require.NoError(t, m.Unlock())
 	cancel()
 	assert.ErrorIs(t, <-last, context.Canceled)
-	assert.Equal(t, 16381, enrolled(t, c))
+	most := 16382
+	if sys.Portable {
+		most = 126
+	}
+	assert.Equal(t, most-1, enrolled(t, c))
 }

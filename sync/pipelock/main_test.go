@@ -8,7 +8,6 @@ import (
 	"testing"
 
 	"github.com/stretchr/testify/require"
-	"golang.org/x/sys/unix"
 
 	"github.com/pipepost/pipepost/internal/proctest"
 )
@@ -43,7 +42,7 @@ func cond(t *testing.T, path string) *Cond {
 
 // inPipe counts the tokens without taking any.
 func inPipe(h handle) int {
-	return proctest.Must(unix.IoctlGetInt(int(h.pipes[0].FD), unix.TIOCINQ))
+	return proctest.Must(h.pipes[0].FD.Queued())
 }
 
 func async(call func() error) <-chan error {

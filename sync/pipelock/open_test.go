@@ -75,12 +75,18 @@ func TestScriptThatOpenedFirstKeepsItsLock(t *testing.T) {
 }
 
 func TestChildCannotMakeOurReadsBlock(t *testing.T) {
-	s := semaphore(t, "", 0)
-	modeChanger.Start(t, link.Handles{"s": s}).Wait()
-	assert.NotZero(t, proctest.Must(unix.FcntlInt(uintptr(s.pipes[0].FD), unix.F_GETFL, 0))&unix.O_NONBLOCK)
+	for _, path := range []string{tempPath(t), ""} {
+		if path == "" {
+			proctest.SkipIfPortable(t, "a pipe with no path goes to the child as a duplicate")
+		}
+		s := semaphore(t, path, 0)
+		modeChanger.Start(t, link.Handles{"s": s}).Wait()
+		assert.NotZero(t, proctest.Must(unix.FcntlInt(uintptr(s.pipes[0].FD), unix.F_GETFL, 0))&unix.O_NONBLOCK)
+	}
 }
 
 func TestCloseLeavesNoDescriptor(t *testing.T) {
+	proctest.NeedProc(t)
 	cycle := func() int {
 		require.NoError(t, mutex(t, "", Plain).Close())
 		require.NoError(t, semaphore(t, tempPath(t), 1).Close())

@@ -8,6 +8,7 @@ import (
 	"github.com/stretchr/testify/require"
 
 	"github.com/pipepost/pipepost/internal/proctest"
+	"github.com/pipepost/pipepost/internal/tokens"
 	"github.com/pipepost/pipepost/link"
 )
 
@@ -31,7 +32,7 @@ func TestSemaphoreSignalsBetweenProcesses(t *testing.T) {
 }
 
 func TestTakenUnitAlwaysFitsBack(t *testing.T) {
-	for _, initial := range []int{1, 65536, 1_000_000} {
+	for _, initial := range []int{1, min(65536, tokens.Max-1), tokens.Max} {
 		s := semaphore(t, "", initial)
 		for range 5000 { // more than a page
 			require.NoError(t, s.Wait(background))
@@ -42,7 +43,8 @@ func TestTakenUnitAlwaysFitsBack(t *testing.T) {
 }
 
 func TestPostToFullPipeFails(t *testing.T) {
-	s, value := semaphore(t, "", 60000), 60000
+	value := min(60000, tokens.Max)
+	s := semaphore(t, "", value)
 	for s.Post() == nil {
 		value++
 	}

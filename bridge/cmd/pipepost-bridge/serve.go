@@ -79,7 +79,7 @@ func limitIsOutdated(s *server.Server, store string) bool {
 		return false
 	}
 	limit, used := uint64(info.Config.MaxStore), info.Store
-	fresh := (disk.Bavail*uint64(disk.Bsize) + used) / 4 * 3
+	fresh := (uint64(max(disk.Bavail, 0))*uint64(disk.Bsize) + used) / 4 * 3 //nolint:unconvert // Bavail is signed on FreeBSD
 	return used+largestMessage > limit && fresh > limit+limit/4+largestMessage
 }
 

@@ -6,6 +6,8 @@ import (
 	"unsafe"
 
 	"golang.org/x/sys/unix"
+
+	"github.com/pipepost/pipepost/internal/sys"
 )
 
 // Path returns the path of a file in this run's directory.
@@ -18,7 +20,7 @@ func Shared[T any](name string) *T {
 	defer file.Close()
 	size := int(unsafe.Sizeof(*new(T)))
 	// With Truncate, a full disk would be a SIGBUS later rather than an error now.
-	Check(os.NewSyscallError("fallocate", unix.Fallocate(int(file.Fd()), 0, 0, int64(size))))
+	Check(sys.FD(file.Fd()).Allocate(0, int64(size)))
 	memory, err := unix.Mmap(int(file.Fd()), 0, size, unix.PROT_READ|unix.PROT_WRITE, unix.MAP_SHARED)
 	Check(os.NewSyscallError("mmap", err))
 	return (*T)(unsafe.Pointer(&memory[0]))

@@ -18,6 +18,7 @@ import (
 // Children returns the process ids of a running example's children.
 func Children(t *testing.T, example *proctest.Child) (pids []int) {
 	t.Helper()
+	proctest.NeedProc(t)
 	threads, err := filepath.Glob(fmt.Sprintf("/proc/%d/task/*/children", example.PID()))
 	require.NoError(t, err)
 	for _, thread := range threads {

@@ -1,3 +1,5 @@
+//go:build linux
+
 // Package harsh_test runs the library at its limits and in hard surroundings.
 //
 // Whatever a test changes belongs to its own processes: a mount namespace, a

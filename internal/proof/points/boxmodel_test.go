@@ -17,6 +17,7 @@ import (
 	"github.com/pipepost/pipepost/internal/proof/storm/audit"
 	"github.com/pipepost/pipepost/internal/queue"
 	"github.com/pipepost/pipepost/internal/spool"
+	"github.com/pipepost/pipepost/internal/sys"
 	"github.com/pipepost/pipepost/internal/wait"
 	"github.com/pipepost/pipepost/mailbox"
 )
@@ -240,6 +241,9 @@ func (m *boxModel) audit(box *mailbox.Mailbox[[]byte]) {
 	m.must("A seal")
 	require.True(m, m.play("A receive").gave(io.EOF), "a sealed and drained mailbox does not end")
 	m.must("A close")
+	if sys.Portable { // where a file never gives space back
+		return
+	}
 	var info unix.Stat_t
 	require.NoError(m, unix.Fstat(int(data.Fd()), &info))
 	if !sealed && m.capacity != mailbox.Rendezvous {

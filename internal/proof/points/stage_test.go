@@ -335,7 +335,7 @@ func (s *stage) unrest() (err error) {
 // the victim go on, or kills it.
 func (s *stage) probe() {
 	child := s.actors[victim].child
-	require.NoError(s, unix.Waitid(unix.P_PID, child.PID(), new(unix.Siginfo), unix.WSTOPPED, nil))
+	proctest.AwaitStop(s, child.PID())
 	s.probing = true
 	s.model.probe()
 	s.stopped, s.probing = false, false

@@ -11,6 +11,7 @@ import (
 	"maps"
 	"os"
 	"path/filepath"
+	"regexp"
 	"slices"
 	"strconv"
 	"strings"
@@ -23,6 +24,7 @@ import (
 	"golang.org/x/sys/unix"
 
 	"github.com/pipepost/pipepost/internal/proctest"
+	"github.com/pipepost/pipepost/internal/sys"
 )
 
 // A fate is what happens to the victim at the point.
@@ -81,6 +83,9 @@ func findPoints(t *testing.T) (points []string) {
 		return nil
 	}))
 	require.NotEmpty(t, points)
+	if sys.Portable { // which has no pipe lane, and lends no priority
+		return slices.DeleteFunc(points, regexp.MustCompile(`^(frame\.|queue\.piped$|boost\.)`).MatchString)
+	}
 	return points
 }
 

@@ -39,6 +39,7 @@ func TestMain(m *testing.M) { proctest.Main(m) }
 // firstAgent returns the path of the agent that is built against the first release.
 func firstAgent(t *testing.T) string {
 	t.Helper()
+	proctest.SkipIfPortable(t, "the first release has only the Linux back end")
 	proctest.Need(t, findHistory(), "install git, and run the tests in a clone that has the whole history")
 	program, err := buildFirstAgent()
 	require.NoError(t, err)

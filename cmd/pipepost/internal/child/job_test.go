@@ -15,6 +15,7 @@ import (
 	"github.com/pipepost/pipepost/internal/names"
 	"github.com/pipepost/pipepost/internal/peer"
 	"github.com/pipepost/pipepost/internal/proctest"
+	"github.com/pipepost/pipepost/internal/sys"
 )
 
 func TestMain(m *testing.M) {
@@ -64,7 +65,7 @@ func TestSlowWriterGetsAllThatTheCommandWrote(t *testing.T) {
 	proctest.Must(w.WriteString("last words"))
 	require.NoError(t, r.SetReadDeadline(time.Now().Add(-time.Second)))
 	var got strings.Builder
-	cutOff, err := collect(&got, r)
+	cutOff, err := collect(&got, sys.NewStream(r))
 	require.NoError(t, err)
 	assert.True(t, cutOff)
 	assert.Equal(t, "last words", got.String())

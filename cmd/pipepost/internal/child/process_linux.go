@@ -1,3 +1,5 @@
+//go:build !portable
+
 package child
 
 import (
@@ -30,10 +32,6 @@ func ownProgram() string {
 
 // renameProcess sets the name that ps shows and killall goes by.
 func renameProcess(name string) { _ = os.WriteFile("/proc/self/comm", []byte(name), 0) }
-
-func foregroundGroup(terminal *os.File) (uint32, error) {
-	return unix.IoctlGetUint32(int(terminal.Fd()), unix.TIOCGPGRP)
-}
 
 type process struct {
 	pid, group int

@@ -17,7 +17,7 @@ const linger = time.Second
 // The streams of a job are pipes for its input, output and errors. Unlike those that
 // package exec would make, they can be given up while a descendant still holds them.
 type streams struct {
-	ours   [3]*os.File
+	ours   [3]*sys.Stream
 	theirs [3]sys.FD
 
 	copying sync.WaitGroup
@@ -33,7 +33,7 @@ func openStreams() (*streams, error) {
 			ours, theirs = theirs, ours
 		}
 		if err == nil {
-			s.ours[i], s.theirs[i] = ours.File("job's pipe"), theirs
+			s.ours[i], s.theirs[i] = sys.NewStream(ours.File("job's pipe")), theirs
 			err = syscall.SetNonblock(int(theirs), false)
 		}
 		if err != nil {
@@ -47,7 +47,9 @@ func openStreams() (*streams, error) {
 
 func (s *streams) close() {
 	for _, f := range s.ours {
-		_ = f.Close()
+		if f != nil {
+			_ = f.Close()
+		}
 	}
 }
 
@@ -80,7 +82,7 @@ var buffers = sync.Pool{New: func() any { return new([32 << 10]byte) }}
 // largestPipe is the most that a process without privilege can make a pipe hold.
 const largestPipe = 1 << 20
 
-func collect(to io.Writer, pipe *os.File) (cutOff bool, err error) {
+func collect(to io.Writer, pipe *sys.Stream) (cutOff bool, err error) {
 	buffer := buffers.Get().(*[32 << 10]byte)
 	defer buffers.Put(buffer)
 	// A bare Reader makes io use the buffer.

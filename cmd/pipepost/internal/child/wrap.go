@@ -72,7 +72,7 @@ func (w *Wrapper) RunToTheLast() (Status, error) {
 	if err != nil {
 		return Status{}, err
 	}
-	descendants, f := r.File("descendants"), newFamily()
+	descendants, f := sys.NewStream(r.File("descendants")), newFamily()
 	defer descendants.Close()
 	if end, err = bequeath(end); err != nil {
 		return Status{}, err
@@ -98,8 +98,8 @@ func (w *Wrapper) inForeground() bool {
 
 // InForeground reports whether f is a terminal on which this process is in the foreground.
 func InForeground(f *os.File) bool {
-	group, err := foregroundGroup(f)
-	return err == nil && int(group) == unix.Getpgrp()
+	group, err := unix.IoctlGetInt(int(f.Fd()), unix.TIOCGPGRP)
+	return err == nil && group == unix.Getpgrp()
 }
 
 // PassLifeline makes this process count as alive for as long as any command that
