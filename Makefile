@@ -7,8 +7,10 @@ GOLANGCI ?= go run github.com/golangci/golangci-lint/v2/cmd/golangci-lint@v2.15.
 NATIVE   ?= $(shell printf '\043include <zmq.h>\n\043include <boost/version.hpp>\n' | $(CXX) -E -x c++ - >/dev/null 2>&1 && echo native)
 
 in_each = for module in $(MODULES); do (cd $$module && $(1)) || exit 1; done
+release = CGO_ENABLED=0 GOOS=$${target%-*} GOARCH=$${target\#*-} \
+	go -C $(1) build -trimpath -ldflags '-s -w -X main.version=$(VERSION)' -o '$(CURDIR)'/dist/$(2)-$$target ./cmd/$(2)
 
-.PHONY: test race lint soak fuzz bench dist
+.PHONY: test race portable lint soak fuzz bench dist
 
 # The kill points exist only under their tag, and the rest is tested as it ships.
 test:
@@ -19,8 +21,15 @@ race:
 	$(call in_each,go test -count=1 -race ./...)
 	go test -count=1 -race -tags faults ./internal/proof/points
 
+# The back end of macOS and FreeBSD, on Linux. GOFLAGS takes the tag to the programs that tests build.
+portable: export GOFLAGS += -tags=portable
+portable:
+	go test -count=1 ./...
+	go test -count=1 -tags portable,faults ./internal/proof/points
+
 lint:
 	$(call in_each,go vet ./... && go mod tidy -diff && $(GOLANGCI) run ./...)
+	go vet -tags portable,faults ./...
 	$(call in_each,GOARCH=arm64 go vet ./... && GOARCH=386 go vet ./...)
 
 soak:
@@ -38,9 +47,10 @@ bench:
 
 dist:
 	rm -rf dist && mkdir dist
-	for arch in amd64 arm64; do \
-		export CGO_ENABLED=0 GOOS=linux GOARCH=$$arch; \
-		go build -trimpath -ldflags '-s -w -X main.version=$(VERSION)' -o dist/pipepost-linux-$$arch ./cmd/pipepost && \
-		go -C bridge build -trimpath -ldflags '-s -w -X main.version=$(VERSION)' -o ../dist/pipepost-bridge-linux-$$arch ./cmd/pipepost-bridge || exit 1; \
+	for target in linux-amd64 linux-arm64 darwin-arm64 freebsd-amd64; do \
+		$(call release,.,pipepost) || exit 1; \
+	done
+	for target in linux-amd64 linux-arm64; do \
+		$(call release,bridge,pipepost-bridge) || exit 1; \
 	done
 	cd dist && sha256sum pipepost-* > SHA256SUMS
