@@ -39,6 +39,7 @@ func (s shell) deadlock(flags ...string) string {
 }
 
 func TestDeadlockOfMutexes(t *testing.T) {
+	proctest.SkipIfPortable(t, "a wrapper's wait for its command cannot be seen")
 	s := newShell(t)
 	for _, name := range []string{"a", "b"} {
 		require.NoError(t, proctest.Must(sync.OpenMutex(name, sync.Dir(s.dir))).Close())
@@ -58,6 +59,7 @@ func TestDeadlockOfMutexes(t *testing.T) {
 }
 
 func TestDeadlockOfPermits(t *testing.T) {
+	proctest.SkipIfPortable(t, "a wrapper's wait for its command cannot be seen")
 	s := newShell(t)
 	const nested = "exec pipepost sem s -j 2 -- true"
 	free := s.tangle("read -r _; "+nested, "sem", "s", "-j", "2")

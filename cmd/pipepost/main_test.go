@@ -19,6 +19,7 @@ import (
 
 	"github.com/pipepost/pipepost/internal/inspect"
 	"github.com/pipepost/pipepost/internal/proctest"
+	"github.com/pipepost/pipepost/internal/sys"
 	pipesync "github.com/pipepost/pipepost/sync"
 )
 
@@ -63,6 +64,15 @@ func await(dir, name, want string) error {
 	}
 }
 
+// commandLine returns the pattern for what follows a process id in a report.
+// The portable back end cannot see command lines.
+func commandLine(pattern string) string {
+	if sys.Portable {
+		return ""
+	}
+	return ` \(` + pattern + `\)`
+}
+
 func exitStatus(err error) int {
 	if exit, ok := errors.AsType[*exec.ExitError](err); ok {
 		return exit.ExitCode()
@@ -82,6 +92,12 @@ func TestScripts(t *testing.T) {
 			env.Setenv("PIPEPOST_DIR", filepath.Join(env.WorkDir, "objects"))
 			env.Setenv("GORACE", os.Getenv("GORACE"))
 			return nil
+		},
+		Condition: func(name string) (bool, error) {
+			if name != "portable" {
+				return false, fmt.Errorf("unknown condition %q", name)
+			}
+			return sys.Portable, nil
 		},
 		Cmds: map[string]func(*testscript.TestScript, bool, []string){
 			// exits CODE ARG... runs pipepost.

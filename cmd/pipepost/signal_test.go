@@ -121,6 +121,9 @@ func TestHoldOutlastsTheDescendantsOfAStoppedCommand(t *testing.T) {
 		"second signal":  waiter + "; true",
 	} {
 		t.Run(name, func(t *testing.T) {
+			if name == "no descriptors" {
+				proctest.SkipIfPortable(t, "a descendant is known only by the descriptor that it inherited")
+			}
 			s := newShell(t)
 			c := s.start("lock", "x", "--", "bash", "-c", "echo $$; "+script)
 			command := proctest.Must(strconv.Atoi(c.Line()))
@@ -223,8 +226,8 @@ func TestLookingIgnoresAStoppedHolder(t *testing.T) {
 	holder.Stop()
 	for _, args := range [][]string{{"ls"}, {"top", "-n", "1"}} {
 		out := s.ok(args...)
-		assert.Regexp(t, `q +waiter +room, for .* `+strconv.Itoa(sender.PID())+` \(\S+pipepost send q offer\)`, out)
-		assert.Regexp(t, `x +holder +lock +`+strconv.Itoa(holder.PID())+` \(\S+pipepost lock x -- cat\)`, out)
+		assert.Regexp(t, `q +waiter +room, for .* `+strconv.Itoa(sender.PID())+commandLine(`\S+pipepost send q offer`), out)
+		assert.Regexp(t, `x +holder +lock +`+strconv.Itoa(holder.PID())+commandLine(`\S+pipepost lock x -- cat`), out)
 	}
 	s.ok("deadlocks")
 }

@@ -17,6 +17,7 @@ import (
 	"github.com/stretchr/testify/require"
 
 	"github.com/pipepost/pipepost/internal/proctest"
+	"github.com/pipepost/pipepost/internal/sys"
 	"github.com/pipepost/pipepost/mailbox"
 )
 
@@ -49,8 +50,12 @@ func storm(t *testing.T, blows int) {
 	jobs, moving := persistent("jobs", mailbox.Unbounded), persistent("in", mailbox.Unbounded)
 	persistent("narrow", 4)
 	persistent("out", mailbox.Unbounded)
+	job := stormJob
+	if sys.Portable { // which cannot find a step that has left the job's process group
+		job = strings.Replace(job, "timeout 60", "timeout --foreground 60", 1)
+	}
 	work := func(flags ...string) []string {
-		return slices.Concat([]string{"work", "jobs", "-j", "3", "--arg", "--max-attempts", "1000"}, flags, []string{"--", "bash", "-c", stormJob})
+		return slices.Concat([]string{"work", "jobs", "-j", "3", "--arg", "--max-attempts", "1000"}, flags, []string{"--", "bash", "-c", job})
 	}
 	// A killed mover may repeat a message, and the two copies could rightly run at
 	// once. So the movers have messages of their own.

@@ -27,6 +27,12 @@ var steps = map[string]string{
 	"with no environment":   `env -i PATH="$PATH" PIPEPOST_DIR="$PIPEPOST_DIR"`,
 }
 
+func skipIfOutOfReach(t *testing.T, prefix string) {
+	if strings.HasPrefix(prefix, "timeout") {
+		proctest.SkipIfPortable(t, "a step that has left the job's process group cannot be found")
+	}
+}
+
 const step = " pipepost lock step -- pipepost event wait never --timeout 2min"
 
 // lockIsFree is a job that fails if an earlier run still holds the lock.
@@ -36,6 +42,7 @@ func TestRetryNeverRunsBesideTheJobOfAKilledWorker(t *testing.T) {
 	t.Parallel()
 	for name, prefix := range steps {
 		t.Run(name, func(t *testing.T) {
+			skipIfOutOfReach(t, prefix)
 			s := newShell(t)
 			s.queue("q", "job")
 			first := s.start("work", "q", "--", "sh", "-c", prefix+step+"; true")
@@ -52,6 +59,7 @@ func TestRetryNeverRunsBesideWhatAFailedJobLeft(t *testing.T) {
 	t.Parallel()
 	for name, prefix := range steps {
 		t.Run(name, func(t *testing.T) {
+			skipIfOutOfReach(t, prefix)
 			s := newShell(t)
 			s.queue("q", "job")
 			c := s.start("work", "q", "--max-attempts", "2", "--", "sh", "-c",

@@ -18,6 +18,7 @@ import (
 
 	"github.com/pipepost/pipepost/examples/internal/demotest"
 	"github.com/pipepost/pipepost/internal/proctest"
+	"github.com/pipepost/pipepost/internal/sys"
 )
 
 func TestMain(m *testing.M) { demotest.Main(m, main) }
@@ -87,6 +88,9 @@ func TestSummary(t *testing.T) {
 		{"-n 4", 102, 0},
 		{"-n 4 -chunk 100000", 2, 4},
 	} {
+		if sys.Portable { // which has no pipe lane
+			c.pipe, c.spool = 0, c.pipe+c.spool
+		}
 		lines := demotest.Lines(runIn(t, root, strings.Fields(c.flags)...).Stderr)
 		require.Len(t, lines, 2)
 		assert.Regexp(t, `^2 files, 400000 bytes in [\d.]+ s \([\d.]+ MB/s\)$`, lines[0])

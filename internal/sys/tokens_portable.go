@@ -51,10 +51,9 @@ func (fd FD) WithFIFOLocked(path string, do func() error) error {
 	name := filepath.Join(filepath.Dir(path), fmt.Sprintf(".pipepost-lock-%d", fifo.Ino))
 	for held := false; !held && err == nil; {
 		var lock FD
-		if lock, err = cwd.open(name, unix.O_RDONLY|unix.O_CREAT|unix.O_NOFOLLOW|unix.O_NONBLOCK); err != nil {
+		if lock, err = cwd.openOrCreate(name, fifo.Perm|0o600); err != nil {
 			break
 		}
-		_ = lock.Chmod(fifo.Perm) // for the FIFO's other users, if this one made the file
 		err = lock.withFlock(func() error {
 			own, err := lock.Stat()
 			if named, _ := cwd.StatAt(name); err != nil || named.Inode != own.Inode {
@@ -67,6 +66,17 @@ func (fd FD) WithFIFOLocked(path string, do func() error) error {
 		Close(lock)
 	}
 	return err
+}
+
+func (fd FD) openOrCreate(name string, perm fs.FileMode) (FD, error) {
+	for {
+		if file, err := fd.Open(name, Read); !errors.Is(err, fs.ErrNotExist) {
+			return file, err
+		}
+		if file, err := fd.Create(name, perm); !errors.Is(err, fs.ErrExist) {
+			return file, err
+		}
+	}
 }
 
 var errNoPath = fmt.Errorf("%w: this system can open a pipe again only by its path", errors.ErrUnsupported)

@@ -16,6 +16,7 @@ import (
 	"golang.org/x/sys/unix"
 
 	"github.com/pipepost/pipepost/internal/proctest"
+	"github.com/pipepost/pipepost/internal/sys"
 	"github.com/pipepost/pipepost/mailbox"
 	"github.com/pipepost/pipepost/sync"
 )
@@ -171,7 +172,10 @@ func TestFullDiskLeavesALockWorking(t *testing.T) {
 	if !apart(t, withOwnTmp) {
 		return
 	}
-	const room = 64 // for waiters, in the page that an object is made with
+	room := 64 // for waiters, in the page that an object is made with
+	if sys.Portable {
+		room = 128 // its first file is rounded up, by enough for a second page of waiters
+	}
 	ctx, dir := proctest.Context(t), smallDisk(t)
 	m := use(sync.OpenMutex("lock", sync.Dir(dir)))(t)
 	e := use(sync.OpenEvent("event", sync.Dir(dir)))(t)

@@ -10,6 +10,7 @@ import (
 	"github.com/stretchr/testify/require"
 
 	"github.com/pipepost/pipepost/internal/proctest"
+	"github.com/pipepost/pipepost/internal/sys"
 	"github.com/pipepost/pipepost/link"
 	"github.com/pipepost/pipepost/mailbox"
 	"github.com/pipepost/pipepost/sync"
@@ -54,12 +55,15 @@ var makers = map[string]func(ctx context.Context, dir string) error{
 // so on until it succeeds. Each failure must name the cause and leave nothing.
 func starve(t *testing.T, dir string, cause error, leave func(t *testing.T, units int) (restore func())) {
 	offer(startAgent(t, "agent", dir, as(nil)), "", "600")
-	before := entries(t, dir)
+	before, most := entries(t, dir), 50
+	if sys.Portable {
+		most = 100 // its files have no holes
+	}
 	for name, maker := range makers {
 		t.Run(name, func(t *testing.T) {
 			proctest.NoLeaks(t)
 			for units, ctx := 0, proctest.Context(t); ; units++ {
-				require.Less(t, units, 50, "it never succeeds")
+				require.Less(t, units, most, "it never succeeds")
 				restore := leave(t, units)
 				err := maker(ctx, dir)
 				restore()

@@ -1,3 +1,5 @@
+//go:build linux
+
 package harsh_test
 
 import (
@@ -49,6 +51,7 @@ func startAhead(t *testing.T, seconds int, args ...string) *proctest.Child {
 }
 
 func TestTimesKeepTheirMeaningAcrossTimeNamespaces(t *testing.T) {
+	proctest.SkipIfPortable(t, "only Linux has time namespaces")
 	t.Parallel()
 	needRoot(t, "for time namespaces")
 	proctest.Need(t, exec.Command("unshare", "--time", "--fork", "true").Run(), "install util-linux, on a kernel with time namespaces")
@@ -85,6 +88,7 @@ var descendant = proctest.NewRole("descendant", func(generations []string) {
 })
 
 func TestSelfIsThisProgramAfterItsFileHasChanged(t *testing.T) {
+	proctest.SkipIfPortable(t, "a program can be found only by its path")
 	for name, change := range map[string]func(path string) error{
 		"deleted": os.Remove,
 		"replaced": func(path string) error {

@@ -18,6 +18,7 @@ import (
 	"golang.org/x/sys/unix"
 
 	"github.com/pipepost/pipepost/internal/proctest"
+	"github.com/pipepost/pipepost/internal/sys"
 	"github.com/pipepost/pipepost/link"
 	"github.com/pipepost/pipepost/mailbox"
 	"github.com/pipepost/pipepost/sync"
@@ -100,7 +101,9 @@ func workoutAt(t *testing.T, capacity, rounds int, prepare func(*testing.T)) {
 	ours, theirs, err := link.Pipe()
 	stream := use(ours, err)(t)
 	handles := link.Handles{"box": m.AsSender(), "link": theirs, "mutex": l.mutex, "semaphore": l.semaphore, "plain": l.plain}
-	child := partner.Start(t, handles, strconv.Itoa(rounds), l.tally.Name()).Expect("ready")
+	cmd := partner.Command(strconv.Itoa(rounds), l.tally.Name())
+	cmd.Path = "/proc/self/exe" // since another user cannot reach the test's directory
+	child := proctest.Launch(t, cmd, handles).Expect("ready")
 	prepare(t)
 
 	room := capacity
@@ -129,7 +132,7 @@ func workoutAt(t *testing.T, capacity, rounds int, prepare func(*testing.T)) {
 	child.Expect("answered").Expect("locked")
 	require.Equal(t, 2*rounds, l.tally.read())
 	require.Equal(t, 3, got(l.semaphore.Value())(t))
-	require.Positive(t, got(m.Stats())(t).ViaPipe)
+	require.Equal(t, !sys.Portable, got(m.Stats())(t).ViaPipe > 0)
 
 	locked := inBackground(1, func(int) error { return l.mutex.Lock(ctx) })
 	proctest.AwaitWaiters(t, dir, "mutex", 1)
@@ -166,6 +169,7 @@ func TestUserWhoIsNotRoot(t *testing.T) {
 
 // The kernel counts the pages of pipes for each user, so this one has a user of its own.
 func TestScenarioAnAlmostEmptyPipeBlocksWriters(t *testing.T) {
+	proctest.SkipIfPortable(t, "only Linux limits the pipes of one user")
 	if !apart(t, asUser(1)) {
 		return
 	}

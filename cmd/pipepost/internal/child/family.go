@@ -44,10 +44,11 @@ func (f *family) stop(hurry context.Context, s syscall.Signal) {
 // kill returns when all of the family has ended. It waits for a member that it may
 // not kill, such as one that runs as another user.
 func (f *family) kill() {
+	start := time.Now()
 	poll(context.Background(), func() bool {
 		members, exact := f.members()
 		f.signal(members, syscall.SIGKILL)
-		return len(members) == 0 || !exact // or it could wait for ever on a zombie
+		return len(members) == 0 || !exact && time.Since(start) > time.Second // or it could wait for ever on a zombie
 	})
 }
 

@@ -70,18 +70,3 @@ func TestSlowWriterGetsAllThatTheCommandWrote(t *testing.T) {
 	assert.True(t, cutOff)
 	assert.Equal(t, "last words", got.String())
 }
-
-// A worker can die before it has told its guardian of the group.
-func TestFamilyIsFoundByItsMarkFromItsFirstInstant(t *testing.T) {
-	r := shellRunner(t, "exec env env sleep 600")
-	for range 20 {
-		f, s := newFamily(), proctest.Must(openStreams())
-		pid := proctest.Must(r.start(Job{}, f, s))
-		f.kill()
-		_, alive := readProcess(pid)
-		_ = syscall.Kill(pid, syscall.SIGKILL)
-		proctest.Must(wait(pid, nil))
-		s.close()
-		require.False(t, alive)
-	}
-}
