@@ -5,6 +5,7 @@ package sys
 import (
 	"errors"
 	"os"
+	"sync/atomic"
 
 	"golang.org/x/sys/unix"
 
@@ -19,7 +20,7 @@ func (fd FD) Secure(mem []byte, offset int64, access Access) error {
 	if access == Read {
 		advice = unix.MADV_POPULATE_READ
 	}
-	populate := func() error { return retry("madvise", "", func() error { return unix.Madvise(mem, advice) }) }
+	populate := func() error { return retry("madvise", "", func() error { return advise(mem, advice) }) }
 	err := populate()
 	if err == nil {
 		return nil
@@ -34,6 +35,21 @@ func (fd FD) Secure(mem []byte, offset int64, access Access) error {
 		return os.NewSyscallError("the disk is full or failing: madvise", unix.ENOSPC)
 	}
 	return err
+}
+
+var adviceIsHeeded atomic.Bool
+
+// advise is madvise for advice that must take effect. An emulator such as qemu-user reports
+// success for any advice, even one that does not exist. It then gives EINVAL, as an old kernel does.
+func advise(mem []byte, advice int) error {
+	if !adviceIsHeeded.Load() {
+		const noSuchAdvice = -1
+		if unix.Madvise(mem, noSuchAdvice) == nil {
+			return unix.EINVAL
+		}
+		adviceIsHeeded.Store(true)
+	}
+	return unix.Madvise(mem, advice)
 }
 
 // OverwriteInPlace asks a copy-on-write file system, such as btrfs, to give an empty
