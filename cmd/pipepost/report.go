@@ -7,6 +7,7 @@ import (
 	"io/fs"
 	"os"
 	"slices"
+	"strconv"
 	"strings"
 	"time"
 
@@ -14,6 +15,7 @@ import (
 	"github.com/pipepost/pipepost/internal/errs"
 	"github.com/pipepost/pipepost/internal/inspect"
 	"github.com/pipepost/pipepost/internal/names"
+	"github.com/pipepost/pipepost/internal/sys"
 )
 
 func (a *app) look(name string) (inspect.Object, error) {
@@ -77,6 +79,8 @@ func who(p inspect.Process) string {
 	switch {
 	case p.PID == 0:
 		return "a child that is starting"
+	case sys.Portable: // which sees no command lines
+		return strconv.Itoa(p.PID)
 	case p.Command == "":
 		return fmt.Sprintf("%d (ended, or not visible here)", p.PID)
 	}
