@@ -12,6 +12,7 @@ import (
 	"github.com/stretchr/testify/require"
 
 	"github.com/pipepost/pipepost/internal/names"
+	"github.com/pipepost/pipepost/internal/proctest"
 	"github.com/pipepost/pipepost/internal/race"
 	"github.com/pipepost/pipepost/mailbox"
 )
@@ -123,6 +124,7 @@ func TestDeathsInFillAndUseLeakNoSpace(t *testing.T) {
 		require.NoError(t, b.accept(label, 2).Ack())
 	}
 	b.expectOnly()
+	proctest.SkipIfPortable(t, "a file never gives space back")
 	b.until("the space is back", func() bool { return b.spaceOf("box", names.BuffersFile) < 64<<10 })
 }
 
@@ -154,6 +156,7 @@ func TestBytesOfATopicStayUnchangedAndHoldNoPublisherBack(t *testing.T) {
 			}
 			assert.Less(t, b.spaceOf(topicName, names.BuffersFile), int64(4*120_000), "one in use, one kept and one being filled")
 			reader.Tell().Expect("kept+100000")
+			proctest.SkipIfPortable(t, "a file never gives space back")
 			b.until("only the last is kept", func() bool { return b.spaceOf(topicName, names.BuffersFile) < 150_000 })
 		})
 	}

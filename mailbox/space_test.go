@@ -8,6 +8,7 @@ import (
 	"github.com/stretchr/testify/assert"
 	"github.com/stretchr/testify/require"
 
+	"github.com/pipepost/pipepost/internal/proctest"
 	"github.com/pipepost/pipepost/mailbox"
 )
 
@@ -79,6 +80,7 @@ func TestDrainedSpaceComesBackAroundWhatIsStillNeeded(t *testing.T) {
 }
 
 func TestReceiverThatClosesAtOnceGivesBackTheSpaceAroundALoan(t *testing.T) {
+	proctest.SkipIfPortable(t, "a file never gives space back")
 	b := parallelSite(t).box(kind{persistent, mailbox.Unbounded, "box"})
 	b.send("old")
 	b.accept("old", 1)

@@ -148,6 +148,7 @@ func TestUnboundedTopicNeverWaitsAndGivesItsSpaceBack(t *testing.T) {
 		slow.Continue()
 		slow.Tell("drain")
 		require.Equal(t, labels, slow.labels())
+		proctest.SkipIfPortable(t, "a file never gives space back")
 		b.until("the space is back", func() bool { return b.spaceOf(topicName, names.DataFile) < 256<<10 })
 	})
 }

@@ -109,6 +109,7 @@ func TestScenarioNoCancellationRacedWithDelivery(t *testing.T) {
 
 // cpuTime returns how long a process's threads have run.
 func cpuTime(t *testing.T, pid int) time.Duration {
+	proctest.NeedProc(t)
 	stat, err := os.ReadFile(fmt.Sprintf("/proc/%d/stat", pid))
 	require.NoError(t, err)
 	fields := strings.Fields(string(stat[bytes.LastIndexByte(stat, ')'):]))

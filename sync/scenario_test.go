@@ -238,6 +238,7 @@ func cpuTime(pid int) time.Duration {
 }
 
 func testIdleWaiter(t *testing.T, idle time.Duration) {
+	proctest.NeedProc(t)
 	t.Parallel()
 	s := newStage(t, kindNamed("mutex"), unrelated)
 	holder := keeping(s.self())

@@ -17,6 +17,7 @@ const restTime = 250 * time.Millisecond
 // does that, and load cannot keep an idle one from it.
 func (c *Child) AwaitRest() {
 	c.t.Helper()
+	SkipIfPortable(c.t, "a waiter wakes in each tick, to look for deaths")
 	var last string
 	var since time.Time
 	Until(c.t, "the child sleeps undisturbed", func() bool {

@@ -15,6 +15,7 @@ import (
 	"github.com/pipepost/pipepost/internal/names"
 	"github.com/pipepost/pipepost/internal/proctest"
 	"github.com/pipepost/pipepost/internal/proof/storm/audit"
+	"github.com/pipepost/pipepost/internal/sys"
 	"github.com/pipepost/pipepost/mailbox"
 )
 
@@ -89,6 +90,9 @@ func (l *ledger) rankAll(s *mailbox.Subscription[[]byte]) error {
 
 // awaitSpace waits until the files are as small as if nothing were in them.
 func (r *run) awaitSpace() {
+	if sys.Portable { // where a file never gives space back
+		return
+	}
 	r.until(func() error {
 		for file, most := range map[string]int64{names.DataFile: 256 << 10, names.BuffersFile: 16 << 10} {
 			var info syscall.Stat_t

@@ -63,9 +63,10 @@ func TestSlowWriterGetsAllThatTheCommandWrote(t *testing.T) {
 	defer r.Close()
 	defer w.Close()
 	proctest.Must(w.WriteString("last words"))
-	require.NoError(t, r.SetReadDeadline(time.Now().Add(-time.Second)))
+	pipe := sys.NewStream(r)
+	require.NoError(t, pipe.SetReadDeadline(time.Now().Add(-time.Second)))
 	var got strings.Builder
-	cutOff, err := collect(&got, sys.NewStream(r))
+	cutOff, err := collect(&got, pipe)
 	require.NoError(t, err)
 	assert.True(t, cutOff)
 	assert.Equal(t, "last words", got.String())
