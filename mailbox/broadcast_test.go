@@ -13,7 +13,9 @@ import (
 
 	"github.com/stretchr/testify/require"
 
+	"github.com/pipepost/pipepost/internal/names"
 	"github.com/pipepost/pipepost/internal/proctest"
+	"github.com/pipepost/pipepost/internal/sys"
 	"github.com/pipepost/pipepost/mailbox"
 )
 
@@ -107,7 +109,11 @@ func (s *site) spaceOf(name, file string) int64 {
 	s.t.Helper()
 	info, err := os.Stat(filepath.Join(s.dir, name, file))
 	require.NoError(s.t, err)
-	return info.Sys().(*syscall.Stat_t).Blocks * 512
+	space := info.Sys().(*syscall.Stat_t).Blocks * 512
+	if sys.Portable && file == names.BuffersFile {
+		space -= 1 << 20 // the table before the buffers, which elsewhere is a hole
+	}
+	return space
 }
 
 // member starts an agent for topics and for messages in place.

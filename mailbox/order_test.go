@@ -114,6 +114,7 @@ func TestScenarioOneProcessStarvesTheRest(t *testing.T) {
 }
 
 func TestOrderHoldsWhereFrameNumbersWrap(t *testing.T) {
+	proctest.SkipIfPortable(t, "every message takes the spool")
 	s := parallelSite(t)
 	for _, atOnce := range []int{1, several} {
 		b := s.box(kind{pipe, several, ""})

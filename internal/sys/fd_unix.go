@@ -85,10 +85,19 @@ func (fd FD) StatAt(name string) (Info, error) {
 // Chmod sets the permissions of the open file, whatever the umask.
 func (fd FD) Chmod(perm fs.FileMode) error {
 	mode := uint32(perm.Perm())
-	if perm&fs.ModeSticky != 0 && !Portable { // FreeBSD lets only root make a file sticky
+	if perm&fs.ModeSticky != 0 && fd.canBeSticky() {
 		mode |= unix.S_ISVTX
 	}
 	return retry("chmod", "", func() error { return unix.Fchmod(int(fd), mode) })
+}
+
+// canBeSticky leaves out plain files on the portable back end, since FreeBSD lets only root make them so.
+func (fd FD) canBeSticky() bool {
+	if !Portable {
+		return true
+	}
+	info, _ := fd.Stat()
+	return !info.Plain
 }
 
 // OutOfDescriptors reports whether err is a descriptor limit.
