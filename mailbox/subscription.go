@@ -86,6 +86,13 @@ func (s *Subscription[T]) receive(ctx context.Context, p wait.Patience, v *T) er
 		return s.op(errNilPointer)
 	}
 	var r topic.Receipt
+	if bytes, ok := any(v).(*[]byte); ok { // as below, with fewer steps
+		r.Data = *bytes
+		if err := s.s.Receive(ctx, p, &r); err != nil {
+			return s.op(err)
+		}
+		return s.op(codec.DecodeBytes(&r.Message.Message, bytes))
+	}
 	var landing codec.Landing[T]
 	r.Data = landing.Buffer(v)
 	err := s.s.Receive(ctx, p, &r)

@@ -94,6 +94,9 @@ func (t *Topic[T]) Publish(ctx context.Context, v T) error { return t.publish(ct
 func (t *Topic[T]) TryPublish(v T) error { return t.publish(context.Background(), wait.Brief, v) }
 
 func (t *Topic[T]) publish(ctx context.Context, p wait.Patience, v T) (err error) {
+	if bytes, ok := any(&v).(*[]byte); ok && *bytes != nil && int64(len(*bytes)) <= t.t.Handle.MaxSize { // as in Send
+		return t.t.Handle.Op("publish to", t.t.Publish(ctx, p, []codec.Message{{Form: codec.Bytes, Data: *bytes}}))
+	}
 	var msg [1]codec.Message
 	var scratch codec.Scratch
 	if err = codec.EncodeInto(&msg[0], &scratch, v, int(t.t.Handle.MaxSize)); err == nil {

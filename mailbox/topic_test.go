@@ -4,6 +4,7 @@ import (
 	"context"
 	"io"
 	"io/fs"
+	"slices"
 	"testing"
 
 	"github.com/stretchr/testify/assert"
@@ -134,6 +135,25 @@ func TestReplayStartsWithTheLatestMessages(t *testing.T) {
 		require.ErrorIs(t, b.TryPublish("refused"), mailbox.ErrFull, "what is replayed counts as a backlog")
 		b.expectOnly(late, "c", "d+50000", "e")
 	})
+}
+
+func TestTopicKeepsItsLastMessagesAndLittleMore(t *testing.T) {
+	for name, stint := range map[string]int{"one publisher": 20_000, "publishers that come and go": 700} {
+		t.Run(name, func(t *testing.T) {
+			b := parallelSite(t).broadcast(1000)
+			viewer, labels := b.subscribe(mailbox.Lossy()), shortSeries("m", 20_000)
+			for part := range slices.Chunk(labels, stint) {
+				other, err := mailbox.OpenTopic[string](b.ctx, topicName, b.at()...)
+				require.NoError(t, err)
+				b.publish(part[0])
+				require.NoError(t, publishAll(b.ctx, other, part[1:]))
+				assert.Less(t, b.spaceOf(topicName, names.DataFile), int64(256<<10))
+				require.NoError(t, other.Close())
+			}
+			b.expectOnly(b.subscribe(mailbox.Replay(1000)), labels[19_000:]...)
+			b.expectOnly(viewer, labels[19_000:]...)
+		})
+	}
 }
 
 func TestUnboundedTopicNeverWaitsAndGivesItsSpaceBack(t *testing.T) {

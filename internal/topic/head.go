@@ -3,9 +3,12 @@ package topic
 import (
 	"context"
 	"errors"
+	"slices"
 
+	"github.com/pipepost/pipepost/internal/block"
 	"github.com/pipepost/pipepost/internal/errs"
 	"github.com/pipepost/pipepost/internal/journal"
+	"github.com/pipepost/pipepost/internal/spool"
 	"github.com/pipepost/pipepost/internal/wait"
 )
 
@@ -48,9 +51,38 @@ func (t *Topic) dropOld() {
 		keep = t.findSlowestAlive(tail)
 	}
 	w, head := t.log.Head.Snapshot()
-	if head.Count < keep && t.skipTo(&t.reader, &head, keep) == nil && head.Count == keep {
-		t.log.MoveHead(w, &head)
+	if t.jump(&head, keep) || t.skipTo(&t.reader, &head, keep) == nil {
+		if head.Count > w.Count() && head.Count <= keep {
+			t.log.MoveHead(w, &head)
+		}
 	}
+}
+
+// A publisher remembers where the tail was each time that it began a segment. The head can
+// later jump to such a landmark, and need not read every entry on the way.
+
+// mostLandmarks bounds their memory, and the cost of forgetting one.
+const mostLandmarks = 256
+
+// noteLandmark is only for a topic on which the tail guard is the head's, and where the head
+// frees nothing but segments.
+func (t *Topic) noteLandmark(c *journal.Cursor) {
+	if t.isBounded() && !t.Handle.Uses(block.ByReference) && len(t.landmarks) < mostLandmarks {
+		t.landmarks = append(t.landmarks, *c)
+	}
+}
+
+// jump moves head to the last landmark that is not past keep. It reports whether the message
+// keep begins in that same segment, so that going further would free nothing.
+func (t *Topic) jump(head *journal.Cursor, keep uint64) bool {
+	passed := 0
+	for ; passed < len(t.landmarks) && t.landmarks[passed].Count <= keep; passed++ {
+		if t.landmarks[passed].Count > head.Count {
+			*head = t.landmarks[passed]
+		}
+	}
+	t.landmarks = slices.Delete(t.landmarks, 0, passed)
+	return len(t.landmarks) > 0 && t.landmarks[0].Position/spool.SegmentSize == head.Position/spool.SegmentSize+1
 }
 
 // lastOf returns the number of the first of the last n messages.

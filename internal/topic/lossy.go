@@ -3,8 +3,6 @@ package topic
 import (
 	"errors"
 	"runtime/debug"
-
-	"github.com/pipepost/pipepost/internal/journal"
 )
 
 // The head may pass a lossy subscriber at any moment, and then what it reads may be anything.
@@ -37,51 +35,51 @@ func (s *Subscription) unguarded(number uint64, read func() error) (err error) {
 	return read()
 }
 
-// catchUp moves at on to the last n messages, or to the head. It gives errNoneKept if that is
+// catchUp moves on to the last n messages, or to the head. It gives errNoneKept if that is
 // the tail, as when a publisher has dropped every message to make room for its own.
-func (s *Subscription) catchUp(at *journal.Cursor, n uint64) error {
+func (s *Subscription) catchUp(n uint64) error {
 	for {
-		if s.log.Head.Load().Count() > at.Count {
-			_, *at = s.log.Head.Snapshot()
+		if s.log.Head.Load().Count() > s.at.Count {
+			_, s.at = s.log.Head.Snapshot()
 		}
 		tail := s.log.Tail.Load().Count()
 		oldest := lastOf(tail, n)
-		if at.Count < oldest {
-			next := *at
-			err := s.unguarded(at.Count, func() error { return s.skipTo(&s.reader, &next, min(oldest, next.Count+stride)) })
+		if s.at.Count < oldest {
+			next := s.at
+			err := s.unguarded(s.at.Count, func() error { return s.skipTo(&s.reader, &next, min(oldest, next.Count+stride)) })
 			if err == nil {
-				*at = next
+				s.at = next
 			} else if !errors.Is(err, errOverrun) {
 				return err
 			}
 		}
-		if at.Count >= tail {
+		if s.at.Count >= tail {
 			return errNoneKept
-		} else if at.Count >= oldest {
+		} else if s.at.Count >= oldest {
 			return nil
 		}
 	}
 }
 
-// readLossy is read for the first of the last capacity messages. After errOverrun, at is undefined.
-func (s *Subscription) readLossy(at *journal.Cursor, r *Receipt) error {
-	if err := s.catchUp(at, uint64(s.Handle.Count)); err != nil {
+// readLossy is read for the first of the last capacity messages.
+func (s *Subscription) readLossy(r *Receipt) error {
+	if err := s.catchUp(uint64(s.Handle.Count)); err != nil {
 		return err
 	}
-	memory, size, pinned := r.Data, 0, false
+	at, memory := s.at, r.Data
 	err := s.unguarded(at.Count, func() (err error) {
-		size = s.log.SizeAt(*at)
-		if pinned = size > smallMessage || s.showsBuffer(r); pinned {
-			r.pin, err = s.pin(at, size)
+		if size := s.log.SizeAt(at); size > smallMessage || s.showsBuffer(r) {
+			r.pin, err = s.pin(&at, size)
 			return err
 		}
-		return s.read(at, r)
+		return s.read(&at, r)
 	})
-	if err == nil && pinned {
-		return s.read(at, r)
-	}
-	if err != nil {
+	if errors.Is(err, errOverrun) {
 		r.Data = memory
+		return err
+	}
+	if s.at = at; r.pin != nil {
+		return s.read(&s.at, r)
 	}
 	return err
 }

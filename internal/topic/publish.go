@@ -44,7 +44,7 @@ func (t *Topic) publish(p *publishing, msg []codec.Message) error {
 	if err == nil {
 		_, err = t.owner.Check(t.Handle)
 	}
-	if err == nil && t.lines.MayPass(wait.Givers) {
+	if err == nil && (t.lines.IsEmpty(wait.Givers) || t.lines.MayPass(wait.Givers)) {
 		done, err = t.put(p, msg)
 	}
 	if !done && err == nil {
@@ -189,7 +189,11 @@ func (t *Topic) commit(p *publishing, tail journal.Word, msg []codec.Message) (g
 		return false, errs.Sealed
 	}
 	t.log.Tail.Current(next, &after)
-	return after.Segment != before.Segment || p.Buffer != 0, nil
+	if after.Segment == before.Segment {
+		return p.Buffer != 0, nil
+	}
+	t.noteLandmark(&after)
+	return true, nil
 }
 
 // stageNearQuota stages the message after a new look at how many bytes are kept.

@@ -68,7 +68,7 @@ func (s *Subscription) begin(ctx context.Context, replay uint64) error {
 	}
 	if _, s.at = s.log.Tail.Snapshot(); replay > 0 {
 		_, s.at = s.log.Head.Snapshot()
-		if err := s.catchUp(&s.at, min(replay, uint64(h.Count))); err != nil && !errors.Is(err, errNoneKept) {
+		if err := s.catchUp(min(replay, uint64(h.Count))); err != nil && !errors.Is(err, errNoneKept) {
 			return err
 		}
 	}
@@ -205,33 +205,30 @@ func (s *Subscription) take(p wait.Patience, r *Receipt) (ok bool, err error) {
 		}
 	}
 	race.Acquire(s.Handle.ID)
-	at := s.at
+	before := s.at.Count
 	if s.lossy {
-		err = s.readLossy(&at, r)
+		err = s.readLossy(r)
 	} else {
-		err = s.readWhole(&at, r)
+		err = s.readWhole(r)
 	}
 	if r.pin != nil && (err != nil || r.Buffer == 0 || !s.showsBuffer(r)) {
 		r.unpin()
 	}
-	if err == errOverrun { //nolint:errorlint // it is never wrapped
-		return false, nil
-	}
-	if passed := at.Count - s.at.Count; err != nil {
+	if passed := s.at.Count - before; err != nil {
 		s.missed.Add(passed)
 	} else if passed > 1 {
 		s.missed.Add(passed - 1)
 	}
-	s.at = at
-	s.place.count.Store(at.Count)
+	s.place.count.Store(s.at.Count)
 	fault.Point("topic.advanced")
-	if !s.lossy {
+	// Only a subscriber that was a whole capacity behind can have been what a publisher waits for.
+	if s.lines.Armed(wait.Givers) && !s.lossy && s.vacancies(s.log.Tail.Load().Count(), before) <= 0 {
 		s.lines.Wake(wait.Givers)
 	}
-	if at.Count >= s.tailSeen {
+	if s.at.Count >= s.tailSeen {
 		s.log.Tidy()
 	}
-	if err == errNoneKept { //nolint:errorlint // it is never wrapped
+	if err == errOverrun || err == errNoneKept { //nolint:errorlint // they are never wrapped
 		return false, nil
 	}
 	return err == nil, err
@@ -243,13 +240,13 @@ func (s *Subscription) showsBuffer(r *Receipt) bool {
 }
 
 // readWhole is read for a subscriber that the head cannot pass until it has moved on.
-func (s *Subscription) readWhole(at *journal.Cursor, r *Receipt) (err error) {
+func (s *Subscription) readWhole(r *Receipt) (err error) {
 	if s.showsBuffer(r) {
-		if r.pin, err = s.pin(at, 0); err != nil {
+		if r.pin, err = s.pin(&s.at, 0); err != nil {
 			return err
 		}
 	}
-	return s.read(at, r)
+	return s.read(&s.at, r)
 }
 
 // read moves at past one message, or past damage.

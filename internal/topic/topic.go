@@ -75,8 +75,9 @@ type Topic struct {
 	owner  object.OwnerWatch
 
 	tailGuard, headGuard *wait.Guard
-	reader               journal.Reader // under the head guard
-	byteLimit            uint64         // under the tail guard: MaxBytes lets the tail come at least this far
+	reader               journal.Reader   // under the head guard
+	landmarks            []journal.Cursor // likewise
+	byteLimit            uint64           // under the tail guard: MaxBytes lets the tail come at least this far
 	pace                 wait.Pace
 	// bystander keeps a handle from the head guard when it tidies up.
 	bystander bool

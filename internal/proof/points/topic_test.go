@@ -28,11 +28,12 @@ var topicScenes = func() (all []scene) {
 	add("viewer", `V subscribe lossy; V receive; A publish 103; W receive; A publish 70000; W receive; A publish 47; W receive; A publish 70000;
 		V receive; V receive; V close`)
 	add("after-publisher", `D open; V open; D dies-at tail.staged; D publish 200000; V publish 103; W receive`)
-	return all
+	return append(all, scene{"subscriber-unbounded", broadcast{unbounded: true},
+		"A create; W subscribe; V subscribe; A publish 70000; A publish 47; W receive; W receive; V receive; V receive; V close"})
 }()
 
 // A broadcast is a topic as the subject of a scene.
-type broadcast struct{ inPlace bool }
+type broadcast struct{ inPlace, unbounded bool }
 
 const topicCapacity = 2
 
@@ -49,6 +50,8 @@ func (k *topicKit) perform(ctx context.Context, r request) (res result, err erro
 	switch {
 	case r.Verb == "create" && k.inPlace:
 		k.t, err = mailbox.CreateTopic[[]byte](objectName, topicCapacity, k.dir, mailbox.ByReference())
+	case r.Verb == "create" && k.unbounded:
+		k.t, err = mailbox.CreateTopic[[]byte](objectName, mailbox.Unbounded, k.dir)
 	case r.Verb == "create":
 		k.t, err = mailbox.CreateTopic[[]byte](objectName, topicCapacity, k.dir)
 	case r.Verb == "open":
