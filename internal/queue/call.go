@@ -127,7 +127,7 @@ func (q *Queue) openCall(ctx context.Context) (c *callCell, id uint64, err error
 		return nil, 0, err
 	}
 	fault.Point("call.claimed")
-	id = (c.id.Load()>>block.IndexBits%(1<<44)+1)<<block.IndexBits | uint64(i)
+	id = ((c.id.Load()>>block.IndexBits+q.callSkip)%(1<<44)+1)<<block.IndexBits | uint64(i)
 	c.id.Store(id)
 	// Each store is a locked instruction, so those that would change nothing are left out.
 	if c.callerRef() != q.Handle.Ref {

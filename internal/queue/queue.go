@@ -7,6 +7,7 @@
 package queue
 
 import (
+	"math/rand/v2"
 	"sync/atomic"
 
 	"github.com/pipepost/pipepost/internal/block"
@@ -64,7 +65,10 @@ type Queue struct {
 	tailSeen  atomic.Uint64 // a count that the tail has reached
 	lent      atomic.Int64  // the open loans of this handle
 
-	calls     block.NextFit
+	calls block.NextFit
+	// callSkip is how many ids each call passes over. After a power cut, a cell may have
+	// forgotten ids that are still in the log, and must not give them out again.
+	callSkip  uint64
 	answering atomic.Int64 // the calls that this handle has taken
 }
 
@@ -77,6 +81,9 @@ func New(h *object.Handle) (*Queue, error) {
 	q.lines.Relax(wait.GuardLine(HeadGuard))
 	if q.capacity != Rendezvous { // where it is the line of senders
 		q.lines.Relax(wait.GuardLine(TailGuard))
+	}
+	if q.Persistent() {
+		q.callSkip = rand.Uint64N(1 << 40)
 	}
 	q.reader = q.log.Reader()
 	hooks := journal.Hooks{CallOpen: q.callOpen, Unsettled: q.unsettled, Intact: q.loansIntact, Mended: q.mendLoans}
