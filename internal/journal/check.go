@@ -20,6 +20,13 @@ import (
 // The usual log is in order, which is seen with no guard and in constant time. Any other
 // is mended under both guards. Each step can be taken again, so a death or another cut
 // on the way leaves the rest to the next opener.
+//
+// A cut can also leave a log that is in order, with pieces of lost messages beyond its
+// tail. After a second cut those could pass for later ones. So the control block says in
+// which boot, and in which file, the log was last used. If either has changed, the
+// opener erases what lies beyond the tail. It also notes the tail as the restart. A reader
+// that has counted its way there goes on from that place, even if it came by entries
+// that a killed sender left, and that a lost send had overwritten.
 
 // checkPatience is how long check waits for the guards. Only another opener that is
 // mending, or a process that is stopped, holds them for long.
@@ -27,10 +34,14 @@ const checkPatience = 30 * time.Second
 
 // check mends a persistent log, unless another live handle has checked it.
 func (j *Journal) check() error {
-	if !j.checkedByAnother() && !j.inOrder() {
-		if err := j.mendUnderGuards(); err != nil {
+	switch {
+	case j.checkedByAnother():
+	case !j.inOrder():
+		if err := j.underGuards(wait.Patient, j.mend); err != nil {
 			return err
 		}
+	case j.shared.incarnation.Load() != j.h.Data.Incarnation():
+		_ = j.underGuards(wait.Brief, j.forgetLost) // the log can be used as it is
 	}
 	if d := &j.shared.disk; j.checkpoints != nil && d.named.Load() == 0 {
 		if err := j.h.Bell.Root.Sync(); err != nil {
@@ -38,17 +49,20 @@ func (j *Journal) check() error {
 		}
 		d.named.Store(1)
 	}
+	if restart := j.shared.restart; j.shared.restartSum == restart.checksum() && restart.Count <= j.Tail.Load().Count() {
+		j.restart = restart
+	}
 	j.h.SwapRole(j.h.Ref, 0, block.Checked)
 	return j.shared.checkEnds()
 }
 
-// mendUnderGuards leaves the repair after a holder's death to the next holder, since
-// that trusts the ends.
-func (j *Journal) mendUnderGuards() error {
+// underGuards runs mend, unless another handle has checked the log by then. It leaves the
+// repair after a holder's death to the next holder, since that trusts the ends.
+func (j *Journal) underGuards(p wait.Patience, mend func() error) error {
 	ctx, cancel := context.WithTimeout(context.Background(), checkPatience)
 	defer cancel()
 	for _, g := range []*wait.Guard{j.h.Lines.Guard(0), j.h.Lines.Guard(1)} {
-		if _, err := g.Lock(ctx, wait.Patient); err != nil {
+		if _, err := g.Lock(ctx, p); err != nil {
 			return fmt.Errorf("it needs repair, and another process is in the way: %w", err)
 		}
 		defer g.LetGo()
@@ -56,7 +70,7 @@ func (j *Journal) mendUnderGuards() error {
 	if j.checkedByAnother() {
 		return nil
 	}
-	return j.mend()
+	return mend()
 }
 
 func (j *Journal) checkedByAnother() bool {
@@ -81,7 +95,21 @@ func (j *Journal) inOrder() bool {
 	return err == nil && d.failure.Load() == 0 && d.sequence.Load() == last.sequence && d.floor.Load() == last.head.Position &&
 		tail == last.tail && d.syncedTail(last) == tail && d.synced.Load() == tail.Count && (w&Sealed != 0) == (last.sealed != 0) &&
 		block.RefIn(d.syncer.Load()) == 0 &&
-		j.Head.Load().Count() >= last.head.Count && j.hooks.Intact(last.head.Count) && j.readForward(tail, tail.Count+1) == tail
+		j.headHolds(last, tail) && j.readForward(tail, tail.Count+1) == tail
+}
+
+// headHolds reports whether the head of a durable log, and its user's loans, have survived.
+// A cursor that passes its own check may still be one from before an earlier cut.
+func (j *Journal) headHolds(last checkpoint, tail Cursor) bool {
+	head, sound := j.Head.check()
+	switch r := j.Reader(); {
+	case !sound || head.Count < last.head.Count || head.Count > tail.Count || !j.hooks.Intact(last.head.Count):
+		return false
+	case head.Count == tail.Count:
+		return head.Position == tail.Position && head.Segment == tail.Segment
+	default:
+		return head.Position < tail.Position && j.spool.Holds(head.Position, head.Segment) && r.Read(&head, Skip, &Message{}) == nil
+	}
 }
 
 func (j *Journal) mend() error {
@@ -101,11 +129,31 @@ func (j *Journal) mend() error {
 	}
 	j.Tail.set(tail)
 	j.Head.set(head)
-	j.Retract()
-	if j.hooks.Mended != nil {
+	fault.Point("log.mended")
+	_ = j.forgetLost() // on a full disk, the log must still be there to drain
+	return nil
+}
+
+// forgetLost erases all that a cut may have left of messages which the log no longer has,
+// and syncs, so that no later cut brings it back. The ends must be sound.
+func (j *Journal) forgetLost() error {
+	_, head := j.Head.Snapshot()
+	_, tail := j.Tail.Snapshot()
+	j.Head.set(head) // over the spare cursor
+	j.shared.restart, j.shared.restartSum = tail, tail.checksum()
+	if j.Retract(); j.hooks.Mended != nil {
 		j.hooks.Mended(false)
 	}
-	fault.Point("log.mended")
+	if err := j.spool.Erase(tail.Position, tail.Segment); err != nil {
+		return err
+	}
+	if err := j.syncData(); err != nil {
+		return err
+	}
+	if err := j.h.File.Sync(); err != nil {
+		return err
+	}
+	j.shared.incarnation.Store(j.h.Data.Incarnation())
 	return nil
 }
 
@@ -141,10 +189,19 @@ func (j *Journal) findHead() (Cursor, bool) {
 		if !ok {
 			return head, false
 		}
-		found = append(found, c)
+		if c.Segment != 0 {
+			found = append(found, c)
+		}
 	}
-	head = slices.MaxFunc(found, func(a, b Cursor) int { return cmp.Or(cmp.Compare(a.Count, b.Count), cmp.Compare(a.Segment, b.Segment)) })
-	return head, head.Segment != 0
+	if len(found) == 0 {
+		return head, false
+	}
+	// The later one may only have been prepared, unless the word has reached it.
+	slices.SortFunc(found, func(a, b Cursor) int { return cmp.Compare(a.Count, b.Count) })
+	if later := found[len(found)-1]; later.Count <= head.Count {
+		return later, true
+	}
+	return found[0], true
 }
 
 func (j *Journal) newestCheckpoint() (newest checkpoint, err error) {
@@ -166,6 +223,8 @@ func (j *Journal) recoverDurable() error {
 	if err != nil {
 		return err
 	}
+	d.syncer.Store(uint64(j.h.Ref)) // so the log is not in order until all of this is done
+	defer j.h.Lines.WakeTagged(SyncTag)
 	tail, most := d.syncedTail(last), uint64(math.MaxUint64)
 	cached, sound := j.Tail.check()
 	sealed := last.sealed != 0 || sound && j.Tail.Load()&Sealed != 0
@@ -178,41 +237,32 @@ func (j *Journal) recoverDurable() error {
 		return err
 	}
 	tail = j.readForward(tail, most)
-	head, sound := j.Head.check()
-	rewound := !sound || head.Count < last.head.Count || head.Count > tail.Count || !j.hooks.Intact(last.head.Count)
-	if rewound {
-		head = last.head
+	rewound := !j.headHolds(last, tail)
+	if !sound {
+		j.Tail.Word.And(^uint64(Sealed | Offered))
 	}
-	j.Tail.Word.And(^uint64(Sealed | Offered))
-	j.Head.Word.And(^uint64(Sealed | Offered))
 	j.Tail.set(tail)
 	if sealed {
 		j.Seal()
 	}
 	if rewound {
-		j.Head.set(head)
+		j.Head.Word.And(^uint64(Sealed | Offered))
+		j.Head.set(last.head)
+		j.hooks.Mended(true)
 	}
-	j.Retract()
-	j.hooks.Mended(rewound)
+	d.floor.Store(min(d.floor.Load(), last.head.Position))
 	fault.Point("log.recovered")
 
-	// The messages that were read forward may be only in memory, and so may the checkpoint.
-	if err := j.h.Data.Sync(); err != nil {
+	// What was read forward may be only in memory, and so may the checkpoint. The control
+	// block that is on the disk may describe messages that are now lost.
+	if err := j.forgetLost(); err != nil {
 		return err
 	}
-	last.sequence++
-	if last.tail = tail; sealed {
-		last.sealed = 1
-	}
-	j.writeCheckpoint(last)
-	if err := j.h.Data.Sync(); err != nil {
-		return err
-	}
+	last.tail = tail
 	d.adopt(last)
-	d.syncer.Store(0)
 	d.failure.Store(0)
-	// The control block that is on the disk may describe messages that are now lost.
-	return j.h.File.Sync()
+	d.syncer.Store(0)
+	return nil
 }
 
 // readForward returns the end of the unbroken run of whole messages that begins at c, up

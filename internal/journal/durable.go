@@ -184,9 +184,7 @@ func (j *Journal) syncTail() (Cursor, error) {
 	defer j.syncing.Unlock()
 	d := &j.shared.disk
 	_, tail := j.Tail.Snapshot()
-	if err := j.h.Data.Sync(); err != nil {
-		d.failure.CompareAndSwap(0, sys.NumberOf(err))
-	}
+	_ = j.syncData() // Failed has the error
 	fault.Point("disk.synced")
 	if err := j.Failed(); err != nil {
 		return tail, err
@@ -194,6 +192,14 @@ func (j *Journal) syncTail() (Cursor, error) {
 	for old := d.synced.Load(); old < tail.Count && !d.synced.CompareAndSwap(old, tail.Count); old = d.synced.Load() {
 	}
 	return tail, nil
+}
+
+func (j *Journal) syncData() error {
+	err := j.h.Data.Sync()
+	if err != nil && j.checkpoints != nil {
+		j.shared.disk.failure.CompareAndSwap(0, sys.NumberOf(err))
+	}
+	return err
 }
 
 const (

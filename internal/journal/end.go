@@ -93,7 +93,10 @@ func (e *End) prepare(w Word, c *Cursor) Word {
 }
 
 // set moves the end to any cursor, and keeps a seal.
-func (e *End) set(c Cursor) { e.Word.Store(uint64(e.prepare(e.Load(), &c))) }
+func (e *End) set(c Cursor) {
+	for w := e.Load(); !e.Swap(w, e.prepare(w, &c)); w = e.Load() {
+	}
+}
 
 // check returns the end's cursor, and whether it is undamaged.
 func (e *End) check() (c Cursor, sound bool) {

@@ -44,6 +44,10 @@ type shared struct {
 	spool      spool.Shared
 	_          [108]byte
 	disk       diskState
+	// These are as of when a persistent log last erased what was lost: see check.go.
+	incarnation atomic.Uint64
+	restart     Cursor // the tail
+	restartSum  uint32
 }
 
 // Hooks are what a journal asks its user. Any may be nil.
@@ -80,6 +84,7 @@ type Journal struct {
 	largest    uint32 // the size of a message
 	bufferMask uint16 // all ones if there are buffers
 	checked    bool   // messages have checksums
+	restart    Cursor // the shared one, if it is sound
 
 	appending spool.Segment // the appender's, like the next two
 	packet    []byte
@@ -126,6 +131,9 @@ func Format(h *object.Handle) error {
 	start := Cursor{Segment: seg.Index}
 	j.Tail.set(start)
 	j.Head.set(start)
+	if j.checked {
+		j.shared.incarnation.Store(h.Data.Incarnation())
+	}
 	if j.checkpoints != nil {
 		first := checkpoint{sequence: 1, head: start, tail: start}
 		j.writeCheckpoint(first)

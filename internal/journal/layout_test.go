@@ -7,9 +7,9 @@ import (
 )
 
 func TestStoredFieldsStayWhereTheyAre(t *testing.T) {
-	layout.Check[shared](t, 1112, layout.Fields{
+	layout.Check[shared](t, 1168, layout.Fields{
 		"pipeReady": {8, 8}, "tail": {128, 256}, "head": {384, 256}, "frames": {640, 4}, "ahead": {768, 16}, "spool": {896, 20},
-		"disk": {1024, 88}, // blank in the first release
+		"disk": {1024, 88}, "incarnation": {1112, 8}, "restart": {1120, 40}, "restartSum": {1160, 4}, // blank in the first release
 	})
 	layout.Check[End](t, 256, layout.Fields{"Word": {0, 8}, "cursors": {128, 64}})
 	layout.Check[storedCursor](t, 32, layout.Fields{"position": {0, 8}, "bytes": {8, 8}, "tally": {16, 8}, "segment": {24, 4}, "sum": {28, 4}})

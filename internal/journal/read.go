@@ -66,6 +66,9 @@ func (r *Reader) Read(c *Cursor, mode Mode, m *Message) error {
 		return r.readOther(c, &e, mode, m)
 	}
 	c.Count, c.Position, c.Bytes = c.Count+1, c.Position+uint64(entrySize+room), c.Bytes+uint64(e.size)
+	if c.Count == j.restart.Count {
+		c.Position, c.Segment, c.Bytes = j.restart.Position, j.restart.Segment, j.restart.Bytes
+	}
 	m.Data = append(m.Data[:0], rest[:e.size]...)
 	sys.Prefetch(rest, lookAhead)
 	return nil
@@ -186,6 +189,9 @@ func (j *Journal) MoveHead(w Word, c *Cursor) {
 // It adds the messages that it passes to the cursor's Tally.
 func (j *Journal) SkipDamage(c *Cursor) {
 	_, next := j.Tail.Snapshot()
+	if c.Count < j.restart.Count {
+		next = j.restart
+	}
 search:
 	for p := range j.spool.Surviving(c.Position&^(entrySize-1), next.Position, c.Segment) {
 		for end := min(p.Position+uint64(len(p.Rest())), next.Position); p.Position < end; p.Position += entrySize {

@@ -157,12 +157,15 @@ func (r Root) Close() { sys.Close(r.FD) }
 // OpenRoot may have only just made that.
 func (r Root) Sync() error {
 	for path := filepath.Dir(r.Path); ; path = filepath.Dir(path) {
-		// One that this user cannot read, or that cannot be synced, is not of its making.
+		// One that this user cannot read, or on another file system, is not of its making.
 		if parent, err := sys.OpenDir(path, true); err == nil {
-			if info, err := parent.Stat(); err == nil && info.Dev == r.Inode.Dev {
-				_ = parent.SyncAll()
+			info, err := parent.Stat()
+			if err == nil && info.Dev == r.Inode.Dev {
+				err = parent.SyncAll()
 			}
-			sys.Close(parent)
+			if sys.Close(parent); err != nil {
+				return err
+			}
 		}
 		if path == filepath.Dir(path) {
 			return r.FD.SyncAll()

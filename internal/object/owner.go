@@ -61,6 +61,10 @@ func (h *Handle) End() error {
 	if h.Name == "" {
 		return nil
 	}
+	if !h.Has(block.Owned) {
+		// A power cut could otherwise leave some of its files, and no sign that it had ended.
+		_ = h.File.Sync() // a failing disk must not keep it from being removed
+	}
 	return h.freeName()
 }
 

@@ -2,6 +2,7 @@ package spool
 
 import (
 	"iter"
+	"slices"
 
 	"github.com/pipepost/pipepost/internal/block"
 	"github.com/pipepost/pipepost/internal/fault"
@@ -102,6 +103,20 @@ func (s *Spool) Restamp(position uint64, i uint32) error {
 	if err == nil && seg.stamp() != Log(position) {
 		seg.row.stamp.Store(uint64(Log(position)))
 		fault.Point("spool.restamped")
+	}
+	return err
+}
+
+// Erase leaves nothing in the free segments, nor in segment i from the tail's position on.
+// Only the one sender who may append calls it, and the pins must be right.
+func (s *Spool) Erase(tail uint64, i uint32) error {
+	floor := s.users.Floor()
+	s.drop(firstSegment, func(seg Segment, stamp Stamp) bool { return s.expired(seg, stamp, floor) })
+	p, err := s.InLog(tail, i, sys.Read)
+	if err == nil && slices.Max(p.Rest()) != 0 {
+		if err = s.secure(i, sys.ReadWrite); err == nil {
+			clear(p.Rest())
+		}
 	}
 	return err
 }

@@ -15,7 +15,7 @@ func (s *Spool) Trim() {
 	fault.Point("spool.trimming")
 	s.drop(kept, func(seg Segment, stamp Stamp) bool {
 		if s.expired(seg, stamp, head) {
-			return true
+			return stamp != cold
 		}
 		complete = complete && stamp == Log(head) // the end of the log is always somewhere
 		return false
@@ -35,7 +35,7 @@ func (s *Spool) Retract(tail uint64) {
 func (s *Spool) drop(from uint32, choose func(Segment, Stamp) bool) {
 	var run []Segment
 	for seg := range s.segments(from) {
-		if stamp := seg.stamp(); stamp == cold || !choose(seg, stamp) || !s.restamp(seg, stamp, s.busyStamp()) {
+		if stamp := seg.stamp(); !choose(seg, stamp) || !s.restamp(seg, stamp, s.busyStamp()) {
 			continue
 		}
 		fault.Point("spool.cooling")
