@@ -16,10 +16,12 @@ release = CGO_ENABLED=0 GOOS=$${target%-*} GOARCH=$${target\#*-} \
 test:
 	$(call in_each,go test -count=1 ./...)
 	go test -count=1 -tags faults ./internal/proof/points
+	go test -count=1 -tags faults -run '^TestModel' ./internal/proof/cuts
 
 race:
 	$(call in_each,go test -count=1 -race ./...)
 	go test -count=1 -race -tags faults ./internal/proof/points
+	go test -count=1 -race -tags faults -run '^TestModel' ./internal/proof/cuts
 
 # The back end of macOS and FreeBSD, on Linux. GOFLAGS takes the tag to the programs that tests build.
 portable: export GOFLAGS += -tags=portable

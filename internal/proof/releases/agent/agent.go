@@ -128,7 +128,7 @@ var errorNames = []struct {
 	name string
 	err  error
 }{
-	{"ErrBroken", sync.ErrBroken}, {"ErrBusy", sync.ErrBusy}, {"ErrGone", mailbox.ErrGone},
+	{"ErrVersion", mailbox.ErrVersion}, {"ErrBroken", sync.ErrBroken}, {"ErrBusy", sync.ErrBusy}, {"ErrGone", mailbox.ErrGone},
 	{"ErrNotOwner", mailbox.ErrNotOwner}, {"ErrSealed", mailbox.ErrSealed}, {"ErrFull", mailbox.ErrFull},
 	{"ErrEmpty", mailbox.ErrEmpty}, {"ErrTooLarge", mailbox.ErrTooLarge}, {"ErrQuota", mailbox.ErrQuota},
 	{"ErrMismatch", mailbox.ErrMismatch}, {"ErrPeerDied", mailbox.ErrPeerDied}, {"ErrNoReply", mailbox.ErrNoReply},

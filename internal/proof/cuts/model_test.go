@@ -1,0 +1,94 @@
+//go:build faults && linux
+
+package cuts
+
+import (
+	"maps"
+	"slices"
+	"testing"
+
+	"github.com/stretchr/testify/require"
+
+	"github.com/pipepost/pipepost/mailbox"
+)
+
+var (
+	durableScene = boxKind{durable: true}.scene("durable")
+	racingScene  = boxKind{durable: true, racing: true}.scene("durable, racing")
+
+	logScenes = []scene{
+		durableScene, racingScene,
+		boxKind{durable: true, seals: true}.scene("durable, sealed"),
+		boxKind{durable: true, overwrites: 5}.scene("durable, overwriting"),
+		boxKind{seals: true}.scene("persistent"),
+		boxKind{overwrites: 5}.scene("persistent, overwriting"),
+		boxKind{opts: []mailbox.Option{mailbox.ByReference()}}.scene("persistent, by reference"),
+		topicScene("topic"),
+		topicScene("topic, by reference", mailbox.ByReference()),
+	}
+	otherScenes = append(slices.Clone(lockScenes), monitorScene, removalScene,
+		ownedScene("owned", ownedMailbox()),
+		ownedScene("owned, shared memory", ownedMailbox(mailbox.SharedMemory())),
+		ownedScene("owned topic", ownedTopic))
+)
+
+// play runs so many seeds of each scene, and returns how many cuts it audited.
+func play(t *testing.T, scenes []scene, seeds, audits int) (cuts int) {
+	for _, s := range scenes {
+		t.Run(s.name, func(t *testing.T) {
+			tr := newTrial(t, s)
+			for seed := range uint64(seeds) {
+				if found := tr.run(seed, audits); found != "" {
+					t.Error(found)
+				}
+			}
+			t.Logf("%d cuts, at %d points", tr.audits, len(tr.points))
+			cuts += tr.audits
+			if s.name == durableScene.name {
+				require.Subset(t, slices.Collect(maps.Keys(tr.points)), []string{
+					"object.drafted", "names.published", "tail.staged", "tail.committed", "spool.linked", "head.committed", "loan.opened", "loan.closed",
+					"disk.claimed", "disk.checkpointed", "disk.synced", "disk.noted", "disk.released", "spool.mended", "log.recovered", duringSync,
+				})
+			}
+		})
+	}
+	return cuts
+}
+
+func TestModelGivesBackEveryKindOfObject(t *testing.T) {
+	play(t, logScenes, 4, 8)
+	play(t, otherScenes, 2, 6)
+}
+
+func TestSoakModelGivesBackEveryKindOfObject(t *testing.T) {
+	soak(t)
+	cuts := play(t, logScenes, 100, 10) + play(t, otherScenes, 30, 12)
+	t.Logf("%d cuts in all", cuts)
+}
+
+// Each sync is needed, and the model can tell.
+func TestModelFailsWithoutEachSync(t *testing.T) {
+	scenes := map[string]scene{
+		"names.(*Draft).Sync of control":           racingScene,
+		"names.(*Draft).Sync of data":              racingScene,
+		"names.(*Draft).Sync of the draft":         racingScene,
+		"names.Root.Sync of the directory":         racingScene,
+		"journal.(*Journal).syncTail of data":      racingScene,
+		"journal.(*Journal).forgetLost of data":    racingScene,
+		"journal.(*Journal).forgetLost of control": racingScene,
+		"object.(*Handle).End of control":          removalScene,
+	}
+	for place, s := range scenes {
+		t.Run(place, func(t *testing.T) {
+			tr := newTrial(t, s)
+			tr.without = place
+			seed := uint64(0)
+			for ; tr.run(seed, 4) == ""; seed++ {
+				require.Less(t, seed, uint64(300), "no cut found the sync missing")
+			}
+			t.Log("found with seed", seed)
+			require.Contains(t, tr.syncs, place)
+			require.Subset(t, slices.Collect(maps.Keys(scenes)), slices.Collect(maps.Keys(tr.syncs)), "a sync is not tried here")
+		})
+	}
+}
