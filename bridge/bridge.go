@@ -19,7 +19,8 @@
 // fs.ErrInvalid. Any number of them can share a connection.
 //
 // A message that can never get across is logged and set aside, in a persistent
-// mailbox named as the bridged one with ".rejected" added. It lies there as a
+// mailbox named as the bridged one with ".rejected" added, which is durable if the
+// bridged one is. It lies there as a
 //
 //	struct {
 //		Subject string
@@ -78,6 +79,7 @@ type route struct {
 	Config
 	nc            *nats.Conn
 	name, subject string
+	durable       bool // the mailbox is
 }
 
 // run calls work with a context that also ends when the connection is closed.

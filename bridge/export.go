@@ -36,7 +36,7 @@ import (
 // confirmed, and leaves the rest in the mailbox. It also returns nil once the
 // mailbox is sealed and drained, and gives mailbox.ErrGone if it is removed.
 func Export(ctx context.Context, nc *nats.Conn, name, subject string, c Config) error {
-	return run(ctx, "export", route{c, nc, name, subject}, (*route).export)
+	return run(ctx, "export", route{Config: c, nc: nc, name: name, subject: subject}, (*route).export)
 }
 
 const (
@@ -60,7 +60,7 @@ func (r *route) export(ctx context.Context) error {
 		return err
 	}
 	defer from.Close()
-	if err := r.addRejects(); err != nil {
+	if err := r.prepareRejects(); err != nil {
 		return err
 	}
 	return r.persist(ctx, (&exporter{checker: newChecker(r), from: from, budget: budget{most: windowBytes}}).round)

@@ -26,7 +26,7 @@ import (
 // When ctx ends, Expose stops listening, and returns when the requests that have
 // reached it are answered or have timed out.
 func Expose(ctx context.Context, nc *nats.Conn, name, subject string, c Config) error {
-	return run(ctx, "expose", route{c, nc, name, subject}, (*route).expose)
+	return run(ctx, "expose", route{Config: c, nc: nc, name: name, subject: subject}, (*route).expose)
 }
 
 const (

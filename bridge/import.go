@@ -9,7 +9,10 @@ import (
 
 	"github.com/nats-io/nats.go"
 	"github.com/nats-io/nats.go/jetstream"
+	"github.com/vmihailenco/msgpack/v5"
 
+	"github.com/pipepost/pipepost/internal/errs"
+	"github.com/pipepost/pipepost/internal/names"
 	"github.com/pipepost/pipepost/mailbox"
 )
 
@@ -35,7 +38,7 @@ import (
 // and hands the rest back. It gives mailbox.ErrSealed if a message meets a
 // sealed mailbox.
 func Import(ctx context.Context, nc *nats.Conn, subject, name string, c Config) error {
-	return run(ctx, "import", route{c, nc, name, subject}, (*route).importAll)
+	return run(ctx, "import", route{Config: c, nc: nc, name: name, subject: subject}, (*route).importAll)
 }
 
 const (
@@ -54,15 +57,17 @@ type importer struct {
 }
 
 func (r *route) importAll(ctx context.Context) error {
-	if err := r.addRejects(); err != nil {
-		return err
+	if err := names.Check(r.name + rejectedSuffix); err != nil {
+		return errs.Op("create", r.name+rejectedSuffix, err)
 	}
 	for {
 		to, err := r.awaitMailbox(ctx)
 		if err != nil {
 			return err
 		}
-		err = r.persist(ctx, (&importer{checker: newChecker(r), to: to, budget: budget{most: fetchBytes}}).round)
+		if err = r.prepareRejects(); err == nil {
+			err = r.persist(ctx, (&importer{checker: newChecker(r), to: to, budget: budget{most: fetchBytes}}).round)
+		}
 		if to.Close(); !errors.Is(err, mailbox.ErrGone) {
 			return err
 		}
@@ -201,10 +206,12 @@ func (im *importer) deliver(ctx context.Context, first *nats.Msg, batch *pull) (
 	for unsent = batch.gather([]*nats.Msg{first}); ; {
 		turn, cancel := context.WithTimeout(ctx, im.consumer.Config.AckWait/4)
 		for err = nil; err == nil && len(unsent) > 0; {
-			if err = im.send(turn, unsent[0].Data); err == nil {
-				_ = unsent[0].Ack() // if this is lost, the message repeats
-				unsent = unsent[1:]
+			var n int
+			n, err = im.sendSome(turn, unsent)
+			for _, msg := range unsent[:n] {
+				_ = msg.Ack() // if this is lost, the message repeats
 			}
+			unsent = unsent[n:]
 		}
 		if cancel(); !errors.Is(err, context.DeadlineExceeded) {
 			return unsent, err
@@ -214,6 +221,29 @@ func (im *importer) deliver(ctx context.Context, first *nats.Msg, batch *pull) (
 			_ = msg.InProgress()
 		}
 	}
+}
+
+// sendSome returns how many of the messages are safe to acknowledge. Those for a durable
+// mailbox go in one batch, and so share a sync. Any that a batch cannot take goes alone.
+func (im *importer) sendSome(ctx context.Context, msgs []*nats.Msg) (int, error) {
+	var batch []msgpack.RawMessage
+	for i := 0; im.durable && i < len(msgs) && checkPayload(msgs[i].Data) == nil; i++ {
+		batch = append(batch, msgs[i].Data)
+	}
+	if len(batch) > 0 {
+		switch n, err := im.to.SendBatch(ctx, batch); {
+		case err == nil || errors.Is(err, ctx.Err()) || errors.Is(err, mailbox.ErrSealed):
+			return n, err
+		case !errors.Is(err, mailbox.ErrQuota) && !errors.Is(err, mailbox.ErrTooLarge):
+			return 0, err // the sync may have failed
+		case n > 0:
+			return n, nil
+		}
+	}
+	if err := im.send(ctx, msgs[0].Data); err != nil {
+		return 0, err
+	}
+	return 1, nil
 }
 
 // send returns nil once the payload is in the mailbox, or set aside.

@@ -4,12 +4,15 @@ import (
 	"bytes"
 	"context"
 	"encoding/binary"
+	"errors"
 	"fmt"
 	"io"
+	"io/fs"
 	"time"
 
 	"github.com/vmihailenco/msgpack/v5"
 
+	"github.com/pipepost/pipepost/internal/inspect"
 	"github.com/pipepost/pipepost/link"
 	"github.com/pipepost/pipepost/mailbox"
 )
@@ -55,17 +58,37 @@ type reject struct {
 
 const rejectedSuffix = ".rejected"
 
-// addRejects opens their mailbox each time, since a person may have removed it. A
-// bridge calls it with none before it takes a message that could need it.
+// addRejects opens their mailbox each time, since a person may have removed it.
 func (r *route) addRejects(rejects ...reject) error {
-	m, err := mailbox.Create[reject](r.name+rejectedSuffix, mailbox.Unbounded,
-		mailbox.Dir(r.Dir), mailbox.Persistent(), mailbox.MaxSize(largestMessage))
+	name := r.name + rejectedSuffix
+	create := func(durable bool) (*mailbox.Mailbox[reject], error) {
+		kind := mailbox.Persistent()
+		if durable {
+			kind = mailbox.Durable()
+		}
+		return mailbox.Create[reject](name, mailbox.Unbounded, mailbox.Dir(r.Dir), kind, mailbox.MaxSize(largestMessage))
+	}
+	m, err := create(r.durable)
+	if errors.Is(err, mailbox.ErrMismatch) { // it may be from when the bridged one was of the other kind
+		m, err = create(!r.durable)
+	}
 	if err != nil {
 		return err
 	}
 	defer m.Close()
-	_, err = m.SendBatch(context.Background(), rejects)
-	return err
+	if _, err = m.SendBatch(context.Background(), rejects); err != nil || !r.durable || len(rejects) == 0 {
+		return err
+	}
+	return inspect.Flush(r.Dir, name)
+}
+
+// prepareRejects is called once the bridged mailbox is open. So a bridge fails before it
+// takes a message that it could not set aside.
+func (r *route) prepareRejects() (err error) {
+	if r.durable, err = inspect.IsDurable(r.Dir, r.name); err != nil && !errors.Is(err, fs.ErrNotExist) {
+		return err
+	}
+	return r.addRejects()
 }
 
 // setAside keeps a message that can never get across. Its error wraps nothing, or

@@ -26,7 +26,7 @@ import (
 // taken are answered or have timed out. It also returns nil once the mailbox is
 // sealed and drained.
 func Proxy(ctx context.Context, nc *nats.Conn, subject, name string, c Config) error {
-	return run(ctx, "proxy", route{c, nc, name, subject}, (*route).proxy)
+	return run(ctx, "proxy", route{Config: c, nc: nc, name: name, subject: subject}, (*route).proxy)
 }
 
 func (r *route) proxy(ctx context.Context) error {

@@ -23,6 +23,7 @@ func (a *app) create() *cobra.Command {
 		capacity          int
 		topic             bool
 		overwrite         bool
+		durable           bool
 		maxSize, maxBytes int64
 		perm              fs.FileMode
 	)
@@ -37,6 +38,7 @@ With --topic, make a topic instead: every subscriber gets every message. Its cap
 1024 by default, is how far publishers may run ahead of the slowest subscriber, and how
 many messages it keeps for "recv --replay".`,
 		Example: `  pipepost create jobs --capacity 100
+  pipepost create orders --durable
   pipepost create latest --capacity 1 --overwrite
   pipepost create handoff --capacity 0
   pipepost create events --topic`,
@@ -55,10 +57,16 @@ many messages it keeps for "recv --replay".`,
 			if overwrite && capacity < 1 {
 				return usagef("--overwrite needs a --capacity of 1 or more")
 			}
+			if durable && topic {
+				return usagef("--durable is not for a topic")
+			}
+			if durable && capacity == mailbox.Rendezvous {
+				return usagef("--durable needs a --capacity other than 0")
+			}
 			if maxSize > codec.LargestMaxSize {
 				return usagef("--max-size can be at most 1G")
 			}
-			opts := []mailbox.Option{mailbox.Dir(a.dir), mailbox.Persistent(), mailbox.Perm(perm), mailbox.MaxSize(int(maxSize)), mailbox.MaxBytes(maxBytes)}
+			opts := []mailbox.Option{mailbox.Dir(a.dir), stored(durable), mailbox.Perm(perm), mailbox.MaxSize(int(maxSize)), mailbox.MaxBytes(maxBytes)}
 			if overwrite {
 				opts = append(opts, mailbox.Overwrite())
 			}
@@ -82,8 +90,17 @@ many messages it keeps for "recv --replay".`,
 	addFlag(cmd, &capacity, parseCapacity, "capacity", "", "unbounded", "how many messages may wait: a `number`, 0 for hand to hand, or unbounded")
 	cmd.Flags().BoolVar(&topic, "topic", false, "make a topic, whose default capacity is 1024")
 	cmd.Flags().BoolVar(&overwrite, "overwrite", false, "when full, drop the oldest message rather than make senders wait")
+	cmd.Flags().BoolVar(&durable, "durable", false, "survive a power cut: a send returns once its messages are on disk")
 	addFlag(cmd, &maxSize, parseSize, "max-size", "", "64M", "the `size` of the largest message, up to 1G")
 	addFlag(cmd, &maxBytes, parseSize, "max-bytes", "", "4G", "the total `size` of the messages that may wait")
 	addPerm(cmd, &perm)
 	return cmd
+}
+
+// stored returns the option for a mailbox that has no owner.
+func stored(durable bool) mailbox.Option {
+	if durable {
+		return mailbox.Durable()
+	}
+	return mailbox.Persistent()
 }

@@ -60,7 +60,10 @@ func details(o inspect.Object) [][]string {
 	add("perm", "%s", o.Perm)
 	switch {
 	case o.Mailbox != nil:
-		if add("persistent", "%t", o.Persistent); o.Capacity < 0 {
+		if add("persistent", "%t", o.Persistent); o.Durable {
+			add("durable", "true")
+		}
+		if o.Capacity < 0 {
 			add("capacity", "unbounded")
 		} else {
 			add("capacity", "%d", o.Capacity)

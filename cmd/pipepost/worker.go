@@ -10,6 +10,8 @@ import (
 	"time"
 
 	"github.com/pipepost/pipepost/cmd/pipepost/internal/child"
+	"github.com/pipepost/pipepost/internal/block"
+	"github.com/pipepost/pipepost/internal/inspect"
 	"github.com/pipepost/pipepost/mailbox"
 )
 
@@ -110,15 +112,18 @@ func backoff(first time.Duration, attempt int) time.Duration {
 }
 
 func (w *worker) giveUp(ctx context.Context, d *delivery, why string) error {
-	dir := mailbox.Dir(w.app.dir)
+	dir, durable := mailbox.Dir(w.app.dir), w.settings.Uses(block.Durable)
 	dead, err := mailbox.TryOpen[message](w.deadName, dir)
 	if errors.Is(err, fs.ErrNotExist) {
-		dead, err = mailbox.Create[message](w.deadName, mailbox.Unbounded, dir, mailbox.Persistent(),
+		dead, err = mailbox.Create[message](w.deadName, mailbox.Unbounded, dir, stored(durable),
 			mailbox.Perm(w.settings.Perm), mailbox.MaxSize(w.maxSize()), mailbox.MaxBytes(w.settings.MaxBytes))
 	}
 	if err == nil {
 		defer dead.Close()
 		err = (&box{Mailbox: dead, name: w.deadName}).send(ctx, w.timeout, d.Value)
+	}
+	if err == nil && durable {
+		err = inspect.Flush(w.app.dir, w.deadName)
 	}
 	if err != nil {
 		return fmt.Errorf("%s %s, but stays in %q: %w", excerpt(d.Value), why, w.name, err)

@@ -1,6 +1,7 @@
 package names
 
 import (
+	"cmp"
 	"errors"
 	"fmt"
 	"io/fs"
@@ -63,6 +64,26 @@ const othersWrite = 0o022
 func (r Root) IsCleared(name string) bool {
 	info, err := r.FD.StatAt(name)
 	return err == nil && info.Sticky && info.Perm&othersWrite == 0
+}
+
+// SyncObject puts an object that is not durable on stable storage, as it now is.
+func (r Root) SyncObject(name string) error {
+	dir, err := r.FD.OpenDir(name)
+	if err != nil {
+		return err
+	}
+	defer sys.Close(dir)
+	for _, file := range []string{BuffersFile, DataFile, ControlFile} {
+		fd, err := dir.Open(file, sys.ReadWrite)
+		if err == nil {
+			err = fd.Sync()
+			sys.Close(fd)
+		}
+		if err != nil && !errors.Is(err, fs.ErrNotExist) {
+			return err
+		}
+	}
+	return cmp.Or(dir.SyncAll(), r.Sync())
 }
 
 // A Draft is a directory that a process is still filling.
