@@ -8,10 +8,10 @@
 //	go run . -run 'trip, 64' -only default -time 2s -rounds 1 -cpuprofile /tmp/p
 //	go run . -beside HEAD~1
 //
-// The groups are structs, quiet, services, topics, busy, crowds, memory and other. The flag -h
-// lists the other flags, and a -run that matches nothing lists the rows and
-// their contenders. A missed target does not change the exit status; a damaged
-// payload, a dead process or a hang does.
+// The groups are structs, quiet, services, topics, durable, busy, crowds, memory and other.
+// The flag -h lists the other flags, and a -run that matches nothing lists the
+// rows and their contenders. A missed target does not change the exit status;
+// a damaged payload, a dead process or a hang does.
 //
 // # Turns
 //
@@ -108,6 +108,16 @@
 // "With half a core" puts both processes in one new cgroup, inside the
 // benchmark's own, that may run for 50 ms in every 100. Its turn is 4 times
 // -time. Where no such cgroup can be made, the row says why and is left out.
+//
+// # On the disk
+//
+// All files lie in TMPDIR, which must not be a tmpfs for these figures to mean anything.
+//
+//   - A sender waits until its message is on the disk, and nobody receives. The bare
+//     append is a write to the end of a file and an fdatasync. For bbolt each message
+//     is one transaction. A turn is twice -time, and starts with an empty file.
+//   - The backlogs are a tenth and a ten-thousandth of -backlog. Each is opened by a
+//     process that has no other handle, after a Close, with its pages in the cache.
 //
 // # Crowds
 //

@@ -5,6 +5,7 @@ go 1.26.0
 require (
 	github.com/pipepost/pipepost v0.0.0
 	github.com/stretchr/testify v1.12.1
+	go.etcd.io/bbolt v1.5.1
 	golang.org/x/sys v0.51.0
 	google.golang.org/grpc v1.85.0
 )

@@ -30,7 +30,7 @@ func main() {
 func run(ctx context.Context, args []string, out io.Writer) error {
 	b := &bench{out: out, results: map[*row][]*result{}}
 	flags := flag.NewFlagSet("bench", flag.ExitOnError)
-	groupNames := flags.String("group", "", "run only the groups in this comma-separated `list`: structs, quiet, services, topics, busy, crowds, memory, other")
+	groupNames := flags.String("group", "", "run only the groups in this comma-separated `list`: structs, quiet, services, topics, durable, busy, crowds, memory, other")
 	beside := flags.String("beside", "", "run only streams and round trips, by turns with those of this git `revision`")
 	rows := flags.String("run", "", "run only the rows whose names match this `regexp`, in any case")
 	only := flags.String("only", "", "run only the contenders whose names match this `regexp`, in any case")

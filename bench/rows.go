@@ -163,6 +163,7 @@ var allGroups = []rowGroup{
 	quietGroup,
 	serviceGroup,
 	topicGroup,
+	durableGroup,
 	busyGroup(),
 	{name: "crowds", title: "In a crowd", checks: crowdChecks},
 	{name: "memory", title: "Memory and growth", checks: memoryChecks},
