@@ -163,7 +163,7 @@ func (a *agentState) onMailbox(ctx context.Context, verb string, args []string) 
 		sent, err := a.m.SendBatch(ctx, mapped(series(args[0], number(args[1])), message))
 		return fmt.Sprint("sent ", sent), err
 	case "flood":
-		for text := message(args[0]); err == nil; {
+		for text := message(args[0]); err == nil || errors.Is(err, mailbox.ErrQuota); {
 			err = a.m.Send(ctx, text)
 		}
 	case "try-send":

@@ -19,6 +19,9 @@ import (
 func TestScenarioSenderDiesMidMessage(t *testing.T) {
 	const large = "large+8388608"
 	whole := message(large)
+	// While a busy machine holds this process up, the victim could queue gigabytes. The
+	// file's table of segments, which never shrinks, would then be too large to pass for small.
+	bound := mailbox.MaxBytes(16*int64(len(whole)) + 1<<20)
 	each(t, namedKinds(allLanes, mailbox.Unbounded), func(t *testing.T, b *box) {
 		other := b.sender()
 		var got []string
@@ -63,7 +66,7 @@ func TestScenarioSenderDiesMidMessage(t *testing.T) {
 		b.send("last")
 		b.expectOnly("last")
 		b.untilSmall()
-	})
+	}, bound)
 }
 
 // fleetingRole sends its number to each mailbox and exits at once. The last
