@@ -23,10 +23,11 @@ race:
 	go test -count=1 -race -tags faults ./internal/proof/points
 	go test -count=1 -race -tags faults -run '^TestModel' ./internal/proof/cuts
 
-# The back end of macOS and FreeBSD, on Linux. GOFLAGS takes the tag to the programs that tests build.
+# The back end of macOS and FreeBSD, on Linux, with as few descriptors as macOS starts with.
+# GOFLAGS takes the tag to the programs that tests build.
 portable: export GOFLAGS += -tags=portable
 portable:
-	go test -count=1 ./...
+	ulimit -S -n 256 && go test -count=1 ./...
 	go test -count=1 -tags portable,faults ./internal/proof/points
 
 lint:
