@@ -3,6 +3,8 @@
 package sys
 
 import (
+	"errors"
+	"io/fs"
 	"sync/atomic"
 	"time"
 )
@@ -50,13 +52,15 @@ func (w *HangUps) Drop(fd FD) {
 	Close(fd)
 }
 
-// HungUp opens the FIFO again, which does not wake its reader. Only if that gives no
-// answer, because the name is gone or no descriptor is left, does it write to the FIFO.
+// HungUp opens the FIFO again, which neither wakes its reader nor raises SIGPIPE. One that
+// was deleted counts as hung up. Only if the open gives no answer, as when no descriptor
+// is left, does it write to the FIFO.
 func (w *HangUps) HungUp(fd FD) bool {
 	again, err := w.dir.Open(w.fifos[fd].name, Write)
-	if Close(again); err != nil && !NoReader(err) {
-		_, err = fd.TryWrite(w.blank)
+	if Close(again); err == nil || NoReader(err) || errors.Is(err, fs.ErrNotExist) {
+		return err != nil
 	}
+	_, err = fd.TryWrite(w.blank)
 	return NoReader(err)
 }
 

@@ -13,6 +13,8 @@ import (
 	"strconv"
 	"syscall"
 
+	"golang.org/x/sys/unix"
+
 	"github.com/pipepost/pipepost/link"
 )
 
@@ -39,14 +41,27 @@ func Main(parent func(), roles Roles) {
 		return
 	}
 
-	stop := make(chan os.Signal, 1)
+	stop := make(chan os.Signal, 8)
 	signal.Notify(stop, os.Interrupt, syscall.SIGTERM, syscall.SIGHUP, syscall.SIGPIPE)
 	family.dir = Must(os.MkdirTemp("", "pipepost-example"))
 	Check(os.Setenv(dirVariable, family.dir))
-	go func() { end(errors.New((<-stop).String())) }()
+	go func() {
+		for s := range stop {
+			// The library too can raise SIGPIPE, when it wakes a process that has just ended.
+			if s != syscall.SIGPIPE || outputIsBroken() {
+				end(errors.New(s.String()))
+			}
+		}
+	}()
 	parent()
 	Wait()
 	end(nil)
+}
+
+func outputIsBroken() bool {
+	outputs := []unix.PollFd{{Fd: 1}, {Fd: 2}}
+	broken, _ := unix.Poll(outputs, 0)
+	return broken > 0
 }
 
 func runChild(role string, run func(id int)) {
