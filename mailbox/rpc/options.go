@@ -1,15 +1,13 @@
 package rpc
 
 import (
-	"cmp"
-	"fmt"
 	"io/fs"
-	"os"
 	"path/filepath"
 	"time"
 
 	"github.com/pipepost/pipepost/internal/codec"
 	"github.com/pipepost/pipepost/internal/errs"
+	"github.com/pipepost/pipepost/internal/names"
 	"github.com/pipepost/pipepost/mailbox"
 )
 
@@ -62,7 +60,8 @@ func configure(opts []Option) (config, error) {
 	}
 	// The directory is fixed now, because it is used again later and by workers,
 	// whose environment and working directory may differ.
-	dir, err := filepath.Abs(cmp.Or(c.dir, os.Getenv("PIPEPOST_DIR"), fmt.Sprintf("/tmp/pipepost-%d", os.Geteuid())))
+	dir, _ := names.Resolve(c.dir)
+	dir, err := filepath.Abs(dir)
 	c.dir = dir
 	switch {
 	case err != nil:
