@@ -117,10 +117,11 @@ var readBuffer bytes.Buffer
 // see notes the object, or its draft, as it now is in dir.
 func (d *disk) see(dir string, r *rand.Rand) {
 	object := filepath.Join(dir, objectName)
-	_, err := os.Stat(object)
-	if d.published = err == nil; !d.published {
+	entries, _ := os.ReadDir(object) // a removal that was cut short can leave none
+	if d.published = len(entries) > 0; !d.published {
 		drafts, _ := filepath.Glob(filepath.Join(dir, ".draft-*"))
 		if len(drafts) == 0 {
+			*d = disk{files: map[string]*file{}}
 			return
 		}
 		object = drafts[0]
