@@ -3,6 +3,7 @@ package codec
 import (
 	"errors"
 	"reflect"
+	"slices"
 	"sync"
 
 	"github.com/vmihailenco/msgpack/v5"
@@ -13,7 +14,7 @@ import (
 // A Landing is the memory that one message is received into, on its way to a T.
 type Landing[T any] struct{ pooled *decoder }
 
-var decoderPool = sync.Pool{New: func() any { return new(decoder) }}
+var decoderPool = sync.Pool{New: func() any { return &decoder{reader: reader{in: make([]byte, 0, 1024)}} }}
 
 // Buffer returns an empty slice to append the message to. For a T made of bytes
 // it is into's own memory, which saves a copy.
@@ -61,11 +62,14 @@ func (l *Landing[T]) Decode(m *Message, into *T) error {
 	}
 	d := l.decoder()
 	slot := slotIn[T](&d.slots)
+	d.begin(m.whole(), true)
+	if *into = *new(T); slot.plan.flat && d.flatStruct(slot.plan, addressOf(into)) {
+		return nil
+	}
 	fresh := &slot.value
 	if slot.plan.coded { // an unmarshaler may keep a pointer into the value
 		fresh = new(T)
 	}
-	d.begin(m.whole(), true)
 	err := d.message(slot.plan, addressOf(fresh))
 	d.finish()
 	*into = *fresh
@@ -138,8 +142,19 @@ func DecodeAny(packed []byte, into any) error {
 	target := reflect.ValueOf(into)
 	target.Elem().SetZero()
 	var d decoder
-	d.begin(packed, false)
+	d.begin(slices.Clip(packed), false)
 	return d.message(planOf(target.Type().Elem()), addressIn(target))
+}
+
+// flatStruct is message for a flat struct that comes just as the encoder writes it, and else
+// reports false. Unlike message it needs no slot, since a does not escape.
+func (d *decoder) flatStruct(p *plan, a address) bool {
+	d.pos = 1
+	if len(d.in) > 0 && d.in[0] == codeFixedMapLow|byte(len(p.fields)) && d.usualFields(p.fields, a) == len(p.fields) && d.pos == len(d.in) {
+		return true
+	}
+	d.pos = 0
+	return false
 }
 
 // message fills the zero value at a, or leaves it zero.

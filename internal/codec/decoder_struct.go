@@ -42,34 +42,46 @@ func (d *decoder) namedFields(p *plan, a address, n uint64, depth int) error {
 
 // usualFields decodes the first of the fields, for as long as they are scalars that come in
 // order and in the form that the encoder gives them. It returns how many those are.
-func (d *decoder) usualFields(fields []*field, a address) (done int) {
-	in, pos := d.in, d.pos
-loop:
-	for _, f := range fields {
-		at := pos + len(f.key)
-		if f.usual == reflect.Invalid || at >= len(in) || !f.isKey(in[pos:at]) {
-			break
+//
+// It looks at each through a window, so that it needs no other check of bounds. The window may
+// reach into the input's spare capacity, but nothing that is found there is used.
+func (d *decoder) usualFields(fields []*field, a address) int {
+	for i, f := range fields {
+		if f.usual == reflect.Invalid || cap(d.in)-d.pos < windowSize {
+			return i
 		}
-		code, rest, to := in[at], in[at+1:], a.plus(f.offset)
+		w, at, left := (*[windowSize]byte)(d.in[d.pos:d.pos+windowSize]), len(f.key)%(2*shortKey), len(d.in)-d.pos
+		if (binary.LittleEndian.Uint64(w[:])^f.keyWords[0])&f.keyMask[0]|(binary.LittleEndian.Uint64(w[8:])^f.keyWords[1])&f.keyMask[1] != 0 {
+			return i
+		}
+		code, to := w[at], a.plus(f.offset)
+		size, bits := at+1+int(formats[code].width), binary.BigEndian.Uint64(w[at+1:at+9])
 		switch kind := f.usual; {
-		case kind == reflect.Uint64 && code == f.code && len(rest) >= 8:
-			*as[uint64](to), at = binary.BigEndian.Uint64(rest), at+8
-		case kind == reflect.String && code&^codeFixedStrMask == codeFixedStrLow && len(rest) >= int(code&codeFixedStrMask):
-			*as[string](to), at = string(rest[:code&codeFixedStrMask]), at+int(code&codeFixedStrMask)
-		case kind == reflect.Uint32 && code == f.code && len(rest) >= 4:
-			*as[uint32](to), at = binary.BigEndian.Uint32(rest), at+4
+		case size > left:
+			return i
+		case kind == reflect.Uint64 && code == f.code:
+			*as[uint64](to) = bits
+		case kind == reflect.String && code&^codeFixedStrMask == codeFixedStrLow && size+int(code&codeFixedStrMask) <= left:
+			size += int(code & codeFixedStrMask)
+			*as[string](to) = string(w[at+1 : size])
+		case kind == reflect.Uint32 && code == f.code:
+			*as[uint32](to) = uint32(bits >> 32)
 		case kind == reflect.Uint && code <= codePosFixedNumHigh:
 			*as[uint](to) = uint(code)
+		case kind == reflect.Uint && (code == codeUint8 || code == codeUint16 || code == codeUint32 && int64(bits) >= 0): // which fits any int
+			*as[uint](to) = uint(bits >> (64 - 8*formats[code].width))
 		case kind == reflect.Bool && code|1 == codeTrue:
 			*as[bool](to) = code == codeTrue
 		default:
-			break loop
+			return i
 		}
-		pos, done = at+1, done+1
+		d.pos += size
 	}
-	d.pos = pos
-	return done
+	return len(fields)
 }
+
+// windowSize holds a short key and a short string.
+const windowSize = 64
 
 // usualForms says, for each kind that usualFields knows, which kind has the same bits and
 // what code comes before them.

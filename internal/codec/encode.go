@@ -81,6 +81,9 @@ func EncodeInto[T any](m *Message, s *Scratch, v T, limit int) (err error) {
 	default:
 		e := s.encoder()
 		slot := slotIn[T](&e.slots)
+		if slot.plan.flat && e.flatStruct(m, slot.plan, addressOf(&v), limit) {
+			return nil
+		}
 		slot.value = v
 		*m, err = e.message(slot.plan, addressOf(&slot.value), limit)
 		slot.value = *new(T)
@@ -115,6 +118,22 @@ func (s *Scratch) encodeAny(v any, limit int) (Message, error) {
 	defer p.giveBack(spare)
 	spare.Elem().Set(reflect.ValueOf(v))
 	return s.encoder().message(p, addressIn(spare), limit)
+}
+
+// flatStruct is message for a flat struct that fits and whose strings are short, and else
+// reports false. Unlike message it needs no slot, since a does not escape.
+func (e *encoder) flatStruct(m *Message, p *plan, a address, limit int) (ok bool) {
+	start := len(e.buf)
+	out := append(e.buf, codeFixedMapLow|byte(len(p.fields)))
+	for _, f := range p.fields {
+		if out, ok = appendScalar(f.appendKey(out), f.plan.kind, a.plus(f.offset)); !ok {
+			return false
+		}
+	}
+	if ok = len(out)-start <= limit; ok {
+		e.buf, m.Data = out, out[start:len(out):len(out)]
+	}
+	return ok
 }
 
 func (e *encoder) message(p *plan, a address, limit int) (Message, error) {

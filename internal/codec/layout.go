@@ -17,7 +17,9 @@ type layout struct {
 
 	exports bool // some field is exported, at any depth of embedding
 	asArray bool
-	omits   bool // some field is tagged omitempty
+	// flat says that it is a short map of scalars, each of which has a usualForm.
+	flat  bool
+	omits bool // some field is tagged omitempty
 	// repeats says that two fields share a name. Then none is omitted, so that
 	// their positions tell them apart.
 	repeats bool
@@ -32,8 +34,7 @@ type field struct {
 	name string
 	key  string // the name, as msgpack
 	// A key of up to 16 bytes is also kept as two words, which saves a call for each field.
-	keyWords [2]uint64
-	keyMask  uint64 // of the first
+	keyWords, keyMask [2]uint64
 	usualForm
 	goName string
 	typ    reflect.Type
@@ -60,7 +61,7 @@ func (f *field) setKey() {
 	f.key = string(append(appendBlobHeader(nil, Text, len(f.name)), f.name...))
 	for i, b := range []byte(f.key[:min(len(f.key), shortKey)]) {
 		f.keyWords[i/8] |= uint64(b) << (i % 8 * 8)
-		f.keyMask |= 0xff << (i * 8)
+		f.keyMask[i/8] |= 0xff << (i % 8 * 8)
 	}
 }
 
@@ -73,15 +74,6 @@ func (f *field) appendKey(out []byte) []byte {
 	binary.LittleEndian.PutUint64(room[:8], f.keyWords[0])
 	binary.LittleEndian.PutUint64(room[8:], f.keyWords[1])
 	return out[:n+len(f.key)]
-}
-
-// isKey reports whether b, which has the length of the field's key, is that key. It reads
-// b's spare capacity, and ignores what it finds there.
-func (f *field) isKey(b []byte) bool {
-	if len(b) > 8 || cap(b) < 8 {
-		return string(b) == f.key
-	}
-	return binary.LittleEndian.Uint64(b[:8])&f.keyMask == f.keyWords[0]
 }
 
 // find returns the field's address, which is nil if an embedded pointer is.
@@ -130,13 +122,15 @@ func (c compiler) layout(t reflect.Type) layout {
 		if f.plan = c.plan(f.typ); f.interned && f.typ.Kind() == reflect.String {
 			f.plan = newPlan(f.typ, reflect.String) // the tag sets the type's methods aside
 		}
-		if len(f.through) == 0 && f.plan.kind == f.typ.Kind() {
+		if len(f.through) == 0 && len(f.key) <= shortKey && f.plan.kind == f.typ.Kind() {
 			f.usualForm = usualForms[f.plan.kind]
 		}
 		l.omits = l.omits || f.omitEmpty
 		l.repeats = l.repeats || l.byName[f.name] != f
 	}
 	l.omits = l.omits && !l.repeats && !l.asArray
+	l.flat = l.exports && !l.omits && !l.asArray && len(l.unsent) == 0 && len(l.fields) < 16 &&
+		!slices.ContainsFunc(l.fields, func(f *field) bool { return f.usual == reflect.Invalid })
 	return l
 }
 

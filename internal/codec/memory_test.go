@@ -3,6 +3,7 @@ package codec
 import (
 	"bytes"
 	"encoding/binary"
+	"math"
 	"strings"
 	"testing"
 	"time"
@@ -119,4 +120,23 @@ func BenchmarkSmallStruct(b *testing.B) {
 		}
 		s.Release()
 	}
+}
+
+// A flat struct has a shorter way through, which must agree with the general one wherever it gives up.
+func TestFlatStructAgreesWithTheGeneralWalk(t *testing.T) {
+	for _, count := range []int{0, 127, 128, 256, 1 << 16, math.MaxInt32, -1} {
+		for _, item := range []string{"", strings.Repeat("i", 31), strings.Repeat("i", 32)} {
+			v := order{-1, "customer", item, count, 9.5, count%2 == 0}
+			keepsItsBytes(t, &v)
+			sameAsMsgpack(t, v)
+			roundTrip(t, v)
+		}
+	}
+	packed := marshal(t, anOrder)
+	for size := range len(packed) {
+		refuses[order](t, packed[:size])
+	}
+	refuses[order](t, append(packed, 0))
+	_, err := encode(anOrder, len(packed)-1)
+	require.ErrorIs(t, err, errs.TooLarge)
 }

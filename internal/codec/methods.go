@@ -95,7 +95,7 @@ func (c compiler) byMethods(p *plan) {
 		p.earlierForm = alone
 	case hasOtherData(t, source) || isSplit(source.Type):
 		c.byKind(p)
-		p.earlierForm, p.asArray, p.encodes = alone, false, writers[0]
+		p.earlierForm, p.asArray, p.flat, p.encodes = alone, false, false, writers[0]
 		if i := slices.IndexFunc(p.fields, func(f *field) bool { return f.goName == source.Name }); i >= 0 && !p.encodes.writesBytes() {
 			p.marker, p.fields[i].omitEmpty = p.fields[i].name, false
 		}

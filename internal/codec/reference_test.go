@@ -10,6 +10,7 @@ import (
 	"net/netip"
 	"reflect"
 	"regexp"
+	"slices"
 	"strings"
 	"testing"
 	"time"
@@ -163,6 +164,7 @@ func TestRandomValuesHaveTheBytesAndMeaningOfPackageMsgpack(t *testing.T) {
 			require.NoError(t, referenceDecode(packed, want), typ)
 			require.True(t, reflect.DeepEqual(want, got), "%v: %.200x", typ, packed)
 			if other := g.typ(g.IntN(3)); len(packed) < large {
+				compareDecoders(t, packed, typ)
 				compareDecoders(t, packed, other)
 			}
 		}
@@ -178,8 +180,15 @@ var (
 func compareDecoders(t *testing.T, packed []byte, typ reflect.Type) {
 	got, want := reflect.New(typ).Interface(), reflect.New(typ).Interface()
 	err := DecodeAny(packed, got)
+	// With spare capacity the decoder takes its shorter ways.
+	roomy, again := decoder{}, reflect.New(typ)
+	roomy.begin(append(slices.Clone(packed), bytes.Repeat(packed, 64)...)[:len(packed)], false)
+	require.Equal(t, err == nil, roomy.message(planOf(typ), addressIn(again)) == nil, "%v from %x", typ, packed)
 	if referenceDecode(packed, want) != nil || findKnownFault(&reader{in: packed}) != nil {
 		return
+	}
+	if err == nil && !reflect.DeepEqual(got, again.Interface()) {
+		require.Equal(t, marshal(t, got), marshal(t, again.Interface()), "%v from %x", typ, packed)
 	}
 	if err != nil {
 		require.Regexp(t, integerMisfit, err.Error(), "%v from %x", typ, packed) // the reference cuts it down

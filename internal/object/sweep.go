@@ -4,6 +4,8 @@ import (
 	"errors"
 	"io/fs"
 	"strings"
+	"sync/atomic"
+	"time"
 
 	"github.com/pipepost/pipepost/internal/fault"
 	"github.com/pipepost/pipepost/internal/names"
@@ -15,11 +17,27 @@ import (
 // often it opens objects.
 const sweepShare = 20
 
+// A process sweeps when it comes to a directory. But if that is large and it has only just
+// left, its last sweep stands.
+const largeDirectory = 256
+
+var lastLarge atomic.Pointer[lastSweep]
+
+type lastSweep struct {
+	dir  sys.Inode
+	next time.Duration
+}
+
 func sweepIfDue(bell *peer.Bell) {
 	start := sys.Now()
-	if int64(start) >= bell.NextSweep.Load() {
-		_, _ = Sweep(bell.Root, false) // nothing depends on its success
-		bell.NextSweep.Store(int64(start + sweepShare*(sys.Now()-start)))
+	if last := lastLarge.Load(); int64(start) < bell.NextSweep.Load() || last != nil && last.dir == bell.Root.Inode && start < last.next {
+		return
+	}
+	entries, _ := bell.Root.FD.List() // nothing depends on a sweep's success
+	_, _ = sweep(bell.Root, entries, false)
+	next := start + sweepShare*(sys.Now()-start)
+	if bell.NextSweep.Store(int64(next)); len(entries) >= largeDirectory {
+		lastLarge.Store(&lastSweep{bell.Root.Inode, next})
 	}
 }
 
@@ -34,6 +52,10 @@ func Sweep(root names.Root, thorough bool) (removed []string, err error) {
 	if err != nil {
 		return nil, err
 	}
+	return sweep(root, entries, thorough)
+}
+
+func sweep(root names.Root, entries []string, thorough bool) (removed []string, err error) {
 	var silent []string
 	for _, name := range entries {
 		if peer.IsBell(name) && peer.Silent(root, name) {

@@ -19,6 +19,7 @@ import (
 	"io/fs"
 	"math/rand/v2"
 	"os"
+	"strings"
 	"sync"
 	"sync/atomic"
 
@@ -67,6 +68,9 @@ const unnamedSuffix = ".new"
 
 // IsBell reports whether an entry of the directory is a bell.
 func IsBell(name string) bool {
+	if !strings.HasPrefix(name, ".peer-") { // which is far quicker than the scan
+		return false
+	}
 	var id uint64
 	_, err := fmt.Sscanf(name, ".peer-%x", &id)
 	return err == nil && (name == fileName(id) || name == fileName(id)+unnamedSuffix)

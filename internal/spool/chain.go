@@ -1,8 +1,9 @@
 package spool
 
 import (
-	"bytes"
 	"errors"
+	"strings"
+	"unsafe"
 
 	"github.com/pipepost/pipepost/internal/errs"
 	"github.com/pipepost/pipepost/internal/fault"
@@ -62,14 +63,13 @@ func (s *Spool) Read(p *Place, data []byte, size int) error {
 	return s.Walk(p, size, func(_ Segment, part []byte) { data = data[copy(data, part):] })
 }
 
-// ReadNew is Read into new memory, which it does not clear first as make would.
+// ReadNew is Read into new memory. It takes that from a Builder, which does not clear it
+// first as make would.
 func (s *Spool) ReadNew(p *Place, length, size int) ([]byte, error) {
-	parts := make([][]byte, 0, length/SegmentSize+2)
-	err := s.Walk(p, size, func(_ Segment, part []byte) {
-		part = part[:min(len(part), length)]
-		parts, length = append(parts, part), length-len(part)
-	})
-	return bytes.Join(parts, nil), err
+	var b strings.Builder
+	b.Grow(length)
+	err := s.Walk(p, size, func(_ Segment, part []byte) { b.Write(part[:min(len(part), length-b.Len())]) })
+	return unsafe.Slice(unsafe.StringData(b.String()), b.Cap())[:b.Len()], err
 }
 
 // Walk moves p on by size bytes of a chain, and shows visit each part of them.
