@@ -272,8 +272,8 @@ func (e *encoder) structure(p *plan, a address, depth int) error {
 		if !p.asArray {
 			out = f.appendKey(out)
 		}
-		at, written := f.find(a), true
-		if at.isNil() {
+		var written bool
+		if at := f.find(a); at.isNil() {
 			out = append(out, codeNil)
 		} else if out, written = appendScalar(out, f.plan.kind, at); !written {
 			e.buf = out

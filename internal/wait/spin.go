@@ -20,19 +20,21 @@ const (
 	spinMisses = 4
 	spinRetry  = 16
 
-	// A yield that takes so long gave a busy neighbour a whole time slice. Yielding is
-	// then off for so many times as long, which bounds the share of time lost to it.
+	// A yield that takes so long gave a busy neighbour a whole time slice. Each runs up a debt
+	// of so many times its length, and yielding is off while the debt is more than is forgiven.
+	// That bounds the share of time lost, and lets one hiccup on a quiet machine pass.
 	slowYield    = 500 * time.Microsecond
 	yieldPenalty = 50
-	longestPause = time.Second
+	forgiven     = 150 * time.Millisecond
+	largestDebt  = time.Second
 )
 
 var (
 	oneCPU = runtime.NumCPU() == 1
 	// yielding is held by the one goroutine that may spin past busyTime.
 	yielding atomic.Bool
-	// noYieldUntil is in the future while the machine is known to be busy.
-	noYieldUntil atomic.Int64
+	// debtEnds is when the debt for slow yields will have been paid.
+	debtEnds atomic.Int64
 	// lastRing is when this process last woke another, whose answer it may now await.
 	lastRing atomic.Int64
 )
@@ -103,7 +105,7 @@ func (s *spinState) watch(ws []*Waiter) bool {
 		before := now
 		sys.Yield()
 		if now = sys.Now(); now-before > slowYield {
-			noYieldUntil.Store(int64(now + min(yieldPenalty*(now-before), longestPause)))
+			debtEnds.Store(int64(min(max(time.Duration(debtEnds.Load()), now)+yieldPenalty*(now-before), now+largestDebt)))
 		}
 		if changed(ws) {
 			return true
@@ -112,7 +114,7 @@ func (s *spinState) watch(ws []*Waiter) bool {
 	return false
 }
 
-func isBusy(now time.Duration) bool { return int64(now) < noYieldUntil.Load() }
+func isBusy(now time.Duration) bool { return int64(now+forgiven) < debtEnds.Load() }
 
 func changed(ws []*Waiter) bool {
 	for _, w := range ws {
