@@ -9,8 +9,8 @@ import (
 	"github.com/pipepost/pipepost/internal/sys"
 )
 
-// A Handle is what a child can inherit: a [*Link], which moves to it; any
-// object of package sync, which it shares; or a right to a mailbox.
+// A Handle is what a child can inherit: a [*Link], which moves to it; a topic, or
+// an object of package sync or pipelock, which it shares; or a right to a mailbox.
 type Handle interface {
 	handoff.Handle
 }
@@ -19,8 +19,9 @@ type Handle interface {
 type Handles map[string]Handle
 
 // Self returns a command that runs this program again with the given
-// arguments, on the same standard output and standard error. It is this very program,
-// even if its file has since been deleted or replaced.
+// arguments, on the same standard output and standard error. On Linux it is this very
+// program, even if its file has since been deleted or replaced. Under "go test" it is
+// the test binary, so TestMain must play the child's part.
 func Self(args ...string) *exec.Cmd {
 	path, name := sys.Program()
 	cmd := exec.Command(path, args...)
@@ -30,7 +31,7 @@ func Self(args ...string) *exec.Cmd {
 }
 
 // Start is cmd.Start for a child that inherits the handles. The command's own
-// Env and ExtraFiles are kept. On error nothing has moved.
+// Env and ExtraFiles are kept. On error the parent still has every handle.
 //
 // The child has its rights from the moment Start returns, so the parent may
 // exit at once, and a child that dies before it asks for them counts as having

@@ -17,7 +17,7 @@ import (
 
 // Dial makes a link to the listener that has the name. It waits until there is
 // one, also if one dies before it answers, and gives ctx's error if that ends
-// first. It does not wait for Accept, unless 128 links already do.
+// first. It does not wait for Accept, unless 128 links are waiting already.
 func Dial(ctx context.Context, name string, opts ...Option) (l *Link, err error) {
 	bell, c, err := join(name, opts)
 	if err == nil {

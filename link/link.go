@@ -41,7 +41,7 @@ type config struct {
 }
 
 // Dir sets the directory of names. The default is $PIPEPOST_DIR, or else
-// /tmp/pipepost-<uid>.
+// /tmp/pipepost-<uid>, which on macOS is under /var/tmp.
 func Dir(path string) Option { return func(c *config) { c.dir = path } }
 
 // Perm sets who may dial a listener, whatever the umask. The default is 0600.

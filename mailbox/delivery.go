@@ -20,7 +20,7 @@ type Sender struct {
 }
 
 // A Delivery is a message on loan. Settle it once, with Reply, Fail, Ack,
-// Requeue or Return; a second try gives fs.ErrInvalid.
+// Requeue or Return. Settling it again gives fs.ErrInvalid.
 type Delivery[T any] struct {
 	Value   T
 	From    Sender
@@ -41,8 +41,11 @@ type Delivery[T any] struct {
 // returns to the front of the mailbox, even a full or sealed one, and a call
 // fails with [ErrPeerDied].
 //
-// A loan frees its place. Loans that return keep their order among themselves,
-// and a sealed mailbox gives io.EOF only when none is open.
+// A message that cannot be decoded is not lent. Accept gives a [*DecodeError], whose
+// Raw is then the only copy of the message.
+//
+// A message on loan does not count against the capacity. Loans that return keep their
+// order among themselves, and a sealed mailbox gives io.EOF only when none is open.
 func (m *Mailbox[T]) Accept(ctx context.Context) (*Delivery[T], error) {
 	return m.accept(ctx, wait.Patient)
 }
@@ -161,13 +164,15 @@ func (d *Delivery[T]) Fail(err error) error {
 	return d.settle("fail on", queue.Done, func(call queue.Call) error { return d.q.Fail(call, queue.Failure{Text: err.Error()}) })
 }
 
-// Ack says that the message is done with. A call fails with [ErrNoReply].
+// Ack ends the loan, and removes the message for good. If the message is a call, its
+// caller gets [ErrNoReply].
 func (d *Delivery[T]) Ack() error { return d.settle("ack on", queue.Done, d.q.Dismiss) }
 
 // Requeue returns the message to the front of the mailbox. A call runs at most
-// once, so instead it fails with [ErrNoReply].
+// once, so it does not return, and its caller gets [ErrNoReply].
 func (d *Delivery[T]) Requeue() error { return d.settle("requeue on", queue.Requeued, d.q.Dismiss) }
 
 // Return puts the message back like Requeue, but as if it had never been taken: its
-// Attempt does not rise. It is for a worker that is stopping. A call fails with [ErrNoReply].
+// Attempt does not rise. It is for a worker that is stopping. If the message is a call, its
+// caller gets [ErrNoReply].
 func (d *Delivery[T]) Return() error { return d.settle("return on", queue.Unused, d.q.Dismiss) }

@@ -5,19 +5,19 @@ import (
 	"github.com/pipepost/pipepost/link"
 )
 
-// Errors wrap these, with the operation and the name; test for them with
+// This package wraps these errors with the operation and the name, so test for them with
 // [errors.Is]. Where they fit, the errors of package io/fs and of the context
 // are used too. The end of a sealed mailbox is a bare [io.EOF].
 var (
-	// ErrGone says that the last owner ended, or the mailbox was removed.
+	// ErrGone says that the last owner ended, or the mailbox or topic was removed.
 	ErrGone = errs.Gone
 	// ErrNotOwner says that this handle may only send.
 	ErrNotOwner = errs.NotOwner
 	// ErrSealed says that nothing more can be sent.
 	ErrSealed = errs.Sealed
-	// ErrFull is from TrySend.
+	// ErrFull says that TrySend or TryPublish would have had to wait.
 	ErrFull = errs.Full
-	// ErrEmpty is from TryReceive and TryAccept.
+	// ErrEmpty says that TryReceive or TryAccept would have had to wait.
 	ErrEmpty = errs.Empty
 	// ErrTooLarge says that a message or a reply is over MaxSize.
 	ErrTooLarge = errs.TooLarge
@@ -33,7 +33,7 @@ var (
 	// settled without a reply.
 	ErrNoReply = errs.NoReply
 	// ErrCorrupt says that a file is damaged. From a receive, it says that one
-	// message was, and the next receive goes on with the one after.
+	// message was damaged, and the next receive goes on with the next message.
 	ErrCorrupt = errs.Corrupt
 	// ErrVersion says that a newer Pipepost made the mailbox.
 	ErrVersion = errs.Version

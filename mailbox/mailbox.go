@@ -4,12 +4,14 @@
 // One process calls [Create], and so owns the mailbox and receives from it.
 // Others [Open] it by name, or [Inherit] it from their parent, and send. [Call]
 // and [Serve] add replies, [Mailbox.Accept] takes a message on loan so that it
-// survives its receiver, and [Register] addresses processes by name instead.
+// survives its receiver, and [Register] addresses processes by name instead. With
+// [CreateTopic], every receiver gets every message. [Persistent] and [Durable] keep
+// messages while no process is running, and [ByReference] passes them with no copy.
 //
-// A message arrives whole, once, and in its sender's order. A call that returns
-// an error had no effect, unless it says otherwise. Any process may be killed at
-// any moment: no other is wedged, and those who wait on it are told. Every handle
-// is safe for concurrent use.
+// A message arrives whole, once, and in its sender's order. A function that
+// returns an error had no effect, unless its comment says otherwise. Any process may
+// be killed at any moment: no other is wedged, and those who wait on it are told.
+// Every handle is safe for concurrent use.
 //
 // A message is one msgpack value, so handles on one mailbox may differ in T. Only
 // the exported fields of a struct are sent. A value that would otherwise lose
@@ -36,11 +38,11 @@ type Mailbox[T any] struct{ q *queue.Queue }
 
 // Create makes a mailbox that holds up to capacity messages, and makes the caller
 // its owner. Only owners receive. The mailbox and its queued messages end with
-// the last owner, and no handle ever moves on to a later mailbox of the name.
+// the last owner. If the name is then used again, old handles stay with the old mailbox.
 //
-// A name in use gives fs.ErrExist; that of a dead owner is free. The name ""
-// makes a mailbox that only children can reach. With [Persistent], a mailbox that
-// exists with the same settings is opened.
+// A name in use gives fs.ErrExist. The name is free again once its owners have died.
+// The name "" makes a mailbox that only children can reach. With [Persistent], a
+// mailbox that exists with the same settings is opened.
 func Create[T any](name string, capacity int, opts ...Option) (*Mailbox[T], error) {
 	return attach[T]("create", name, func() (*object.Handle, error) {
 		c := configure(opts)
@@ -186,11 +188,11 @@ func (m *Mailbox[T]) Stats() (Stats, error) {
 }
 
 // Close releases this handle. Its waiting calls give fs.ErrClosed, its open loans
-// return, and if it was the last owner the mailbox ends. Close never waits for
-// another process, and closing again does nothing.
+// return, and if it was the last owner the mailbox ends. Closing again does nothing.
 //
-// On a [Durable] mailbox it also syncs what has been taken, and gives the disk's error.
-// For that it waits up to a second for another process's sync.
+// Close never waits for another process, except on a [Durable] mailbox. There it also
+// syncs the record of what has been taken, and gives the disk's error. For that it
+// waits up to a second for another process's sync.
 func (m *Mailbox[T]) Close() error { return m.op("close", m.q.Close()) }
 
 func (m *Mailbox[T]) op(op string, err error) error { return m.q.Handle.Op(op, err) }

@@ -51,7 +51,7 @@ func (s subscriptionConfig) refuse() error {
 }
 
 // Dir sets the directory of names. The default is $PIPEPOST_DIR, or else
-// /tmp/pipepost-<uid>.
+// /tmp/pipepost-<uid>, which on macOS is under /var/tmp.
 func Dir(path string) Option { return func(c *config) { c.dir = path } }
 
 // Perm sets who may use the mailbox, whatever the umask. The default is 0600.
@@ -68,7 +68,7 @@ func MaxSize(bytes int) Option { return func(c *config) { c.maxSize = bytes } }
 func MaxBytes(bytes int64) Option { return func(c *config) { c.maxBytes = bytes } }
 
 // SharedMemory sends every message through shared memory, and uses pipes only to
-// wake. While nobody sleeps, it makes no system call.
+// wake. Passing a message needs no system call unless somebody is asleep.
 func SharedMemory() Option { return func(c *config) { c.flags &^= block.HasPipe } }
 
 // Persistent makes a mailbox that has no owner. It keeps its messages with no
@@ -79,7 +79,7 @@ func Persistent() Option { return func(c *config) { c.flags &^= block.HasPipe | 
 // nil only once what they did is on stable storage. Senders that wait at the same time
 // share one sync, in any processes, and so do the messages of a batch.
 //
-// Once its message is in the log, a send waits for the sync whatever its context says,
+// Once its message is queued, a send waits for the sync even if its context ends,
 // and so does TrySend. If the disk fails then, the send gives that error, and its message
 // may still arrive. A receiver may take a message that is not yet synced. After a cut, one
 // that had been taken may come again, and its attempts may start afresh.
@@ -103,12 +103,13 @@ func ByReference() Option {
 }
 
 // Lossy makes a subscription that publishers never wait for, even if its process is
-// stopped. If it falls behind, it resumes at the topic's last capacity messages, and
-// [Subscription.Missed] counts the rest. It is for Subscribe alone, on a bounded topic.
+// stopped. If it falls further behind than the topic's capacity, it skips the oldest
+// messages, and [Subscription.Missed] counts them. It is for Subscribe alone, on a
+// bounded topic.
 func Lossy() Option { return func(c *config) { c.subscription.lossy = true } }
 
-// Replay starts a subscription with up to n of the latest messages. A topic keeps its last
-// capacity messages for this. It is for Subscribe alone, on a bounded topic.
+// Replay starts a subscription with up to n of the latest messages. A topic keeps as
+// many for this as its capacity. It is for Subscribe alone, on a bounded topic.
 func Replay(n int) Option {
 	return func(c *config) { c.subscription.replays, c.subscription.replay = true, n }
 }

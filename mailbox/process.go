@@ -14,17 +14,17 @@ import (
 )
 
 // A Process sends to other processes by name, and receives from them. Each
-// ordered pair has a link of its own, made at the first send, so one sender that
-// is not being read holds up no other.
+// sender has a queue of its own to each receiver, made at the first send, so one sender
+// that is not being read holds up no other.
 //
-// A name not yet seen is waited for. If a process that this handle has talked to exits,
-// the handle still receives what it had sent. After that, its name gives [ErrGone] until
-// a new process registers it. A handle remembers the last 4,096 such names, and may wait
-// for an older one as if it were new.
+// Calls wait for a name that is not registered yet. If a process that this handle has
+// talked to exits, the handle still receives what it had sent. After that, its name
+// gives [ErrGone] until a new process registers it. A handle remembers the last 4,096
+// such names, and may wait for an older one as if it were new.
 type Process[T any] struct{ node *direct.Node }
 
 // Register takes a name, until Close or death. The capacity and the options are
-// those of each link that leads to this process. A name in use gives fs.ErrExist.
+// those of each queue that leads to this process. A name in use gives fs.ErrExist.
 func Register[T any](name string, capacity int, opts ...Option) (*Process[T], error) {
 	c := configure(opts)
 	s, err := c.settings(capacity)
@@ -91,7 +91,7 @@ func (p *Process[T]) receive(ctx context.Context, only string) (v T, from string
 }
 
 // Accept is Receive that takes the message on loan, and so can reply to a call.
-// The links end with this process, so a loan returns only by Requeue.
+// Its queues end with this process, so a loan returns only by Requeue or Return.
 func (p *Process[T]) Accept(ctx context.Context) (*Delivery[T], error) {
 	d := newDelivery[T]()
 	l, err := p.node.Receive(ctx, "", &d.receipt)

@@ -114,7 +114,7 @@ func (m *Mailbox[T]) ReceiveInPlace(ctx context.Context, use func([]byte) error)
 var errNilFunction = errs.Invalid("nil function")
 
 // ReceiveBatch waits, as Receive does, for one message, and then takes as many
-// more as are ready and fit. It fills into[:n], error or not.
+// more as are ready and fit. It fills into[:n], even if there is an error.
 func (m *Mailbox[T]) ReceiveBatch(ctx context.Context, into []T) (n int, err error) {
 	for p := wait.Patient; n < len(into); n, p = n+1, wait.Instant {
 		var v T

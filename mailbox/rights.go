@@ -27,7 +27,7 @@ func (m *Mailbox[T]) AsCoOwner() link.Handle {
 var errOwnerless = errs.Invalid("a persistent mailbox has no owner")
 
 // AsOwner returns m's ownership, to pass to [link.Start]. Once the child has
-// started, the queued messages are its, and m's receives, waiting ones too, give
+// started, the queued messages belong to it, and m's receives, waiting ones too, give
 // [ErrNotOwner]. Senders notice nothing, and m can still send and settle its
 // loans. For a persistent mailbox Start gives fs.ErrInvalid.
 func (m *Mailbox[T]) AsOwner() link.Handle {

@@ -14,9 +14,9 @@ import (
 // Send puts v in the mailbox. It waits for room, or at capacity 0 for a receiver
 // to take v. Once it has returned nil, the sender may exit or be killed.
 //
-// On error v is never delivered: the error is ctx's if that ends first,
-// fs.ErrClosed if the handle is closed, [ErrSealed], or [ErrGone] if the last
-// owner dies or closes.
+// On error v is never delivered, unless the disk of a [Durable] mailbox has failed. The
+// error is ctx's if that ends first, fs.ErrClosed if the handle is closed, [ErrSealed],
+// [ErrTooLarge], [ErrQuota], or [ErrGone] if the last owner dies or closes.
 func (m *Mailbox[T]) Send(ctx context.Context, v T) (err error) {
 	s := queue.Sending{Ctx: ctx}
 	// Encoding these would change nothing, and costs a tenth of a send.
@@ -50,9 +50,10 @@ func send[T any](s *queue.Sending, q *queue.Queue, v T) (err error) {
 // SendInPlace sends a message of size bytes, which fill writes where they will lie. Their
 // old contents are undefined. It is an ordinary message of bytes, so Receive can take it.
 //
-// Fill runs at most once, and must not keep the bytes. It has space but no place in the
-// queue, so it holds up nobody: the wait for room, and the message's order, come after it.
-// If it fails or panics, or its process dies, nothing is sent and the space is free again.
+// Fill runs at most once, and must not keep the bytes. It holds up nobody, because the
+// message waits for room, and takes its place in the queue, only after fill returns.
+//
+// If fill fails or panics, or its process dies, nothing is sent and the space is free again.
 // Its error is returned as it is. Otherwise SendInPlace waits, and fails, as Send does.
 func (m *Mailbox[T]) SendInPlace(ctx context.Context, size int, fill func([]byte) error) error {
 	if err := checkInPlace(m.q.Handle, size, fill); err != nil {
@@ -84,9 +85,9 @@ const (
 )
 
 // SendBatch sends the values in order, with far fewer system calls than a Send
-// for each. Exactly vs[:sent] went, error or not; other senders' messages may
-// come between them. It waits, and fails, as Send does. A [Durable] mailbox syncs once,
-// at the end.
+// for each. Exactly vs[:sent] were sent, even if there is an error. Other senders'
+// messages may come between them. It waits, and fails, as Send does. A [Durable]
+// mailbox syncs once, at the end.
 func (m *Mailbox[T]) SendBatch(ctx context.Context, vs []T) (sent int, err error) {
 	if err := m.q.BeginBatch(); err != nil {
 		return 0, m.op("send to", err)

@@ -16,11 +16,13 @@ import (
 
 // Serve answers calls with handle, and runs up to workers of them at once. A
 // handler's error or panic reaches the caller as a [*RemoteError], and so does a
-// request that does not fit Req. A panic is also logged, with its stack. A plain message is handled too, and its result
-// is dropped. A handler's context ends with ctx, and when its caller gives up or
-// dies.
+// request that does not fit Req. A panic is also logged, with its stack. A handler's
+// context ends with ctx, and when its caller gives up or dies.
 //
-// Serve returns once its handlers have. It gives nil when the mailbox is sealed
+// A plain message is handled too, and its result or error is dropped. It returns to the
+// mailbox only if its handler fails after ctx has ended.
+//
+// Serve returns after its handlers. It gives nil when the mailbox is sealed
 // and drained, and otherwise the error that [Mailbox.Accept] gave: ctx's,
 // fs.ErrClosed, [ErrGone], or [ErrNotOwner] after ownership has moved.
 func Serve[Req, Resp any](ctx context.Context, m *Mailbox[Req], workers int, handle func(context.Context, Req) (Resp, error)) error {

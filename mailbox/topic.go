@@ -84,7 +84,7 @@ func attachTopic[T any](op, name string, get func() (*object.Handle, error)) (*T
 }
 
 // Publish sends v to every subscriber, and succeeds if there is none. It waits while a
-// subscriber that is not [Lossy] is capacity messages behind.
+// subscriber that is not [Lossy] is as many messages behind as the capacity.
 //
 // On error v is never delivered: the error is ctx's if that ends first, fs.ErrClosed if the
 // handle is closed, [ErrSealed], [ErrGone] if the topic has ended, or [ErrQuota].

@@ -24,7 +24,7 @@ import (
 	"github.com/pipepost/pipepost/internal/wait"
 )
 
-// Errors wrap these, with the operation and the name; test for them with
+// This package wraps these errors with the operation and the name, so test for them with
 // [errors.Is]. Where they fit, the errors of package io/fs and of the context
 // are used too.
 var (
@@ -34,7 +34,7 @@ var (
 	ErrNotHeld = errs.NotHeld
 	// ErrBroken says that a party died or gave up at the barrier.
 	ErrBroken = errors.New("barrier is broken")
-	// ErrBusy is from Remove, for an object that is held or waited on.
+	// ErrBusy says that Remove found the object held or waited on.
 	ErrBusy = errs.Busy
 	// ErrGone says that the object was removed.
 	ErrGone = errs.Gone

@@ -28,7 +28,7 @@ type config struct {
 const private fs.FileMode = 0o600
 
 // Dir sets the directory of names. The default is $PIPEPOST_DIR, or else
-// /tmp/pipepost-<uid>.
+// /tmp/pipepost-<uid>, which on macOS is under /var/tmp.
 func Dir(path string) Option { return func(c *config) { c.dir = path } }
 
 // Perm sets who may call a service, or which users a pool's workers may run as,

@@ -84,7 +84,7 @@ func (s *Service) find(r request) (*handler, *failure) {
 }
 
 // Serve takes the name, and answers calls until ctx ends. A name in use gives
-// fs.ErrExist, and that of a dead server is free. Calls run in goroutines, up to
+// fs.ErrExist, but a dead server's name is free. Calls run in goroutines, up to
 // [Limit] at once. Open streams do not count towards that limit, though a new one
 // waits its turn among the calls. Handlers see the values of ctx.
 //

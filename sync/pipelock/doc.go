@@ -10,9 +10,9 @@
 //
 // # Paths
 //
-// A path names a FIFO, which is made with mode 0600 if it is missing. Whoever
-// opens it while nobody else has it open fills it. The state lasts until the
-// last party closes it; the file stays, and may then be removed. The path ""
+// A path names a FIFO, which is made with mode 0600 if it is missing. The first
+// party to open it puts the initial tokens in. The state lasts until the last
+// party closes it; the file stays, and may then be removed. The path ""
 // makes a pipe that only children can reach, through
 // [github.com/pipepost/pipepost/link.Start].
 //
