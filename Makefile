@@ -29,6 +29,7 @@ portable: export GOFLAGS += -tags=portable
 portable:
 	ulimit -S -n 256 && go test -count=1 ./...
 	go test -count=1 -tags portable,faults ./internal/proof/points
+	go test -count=1 -tags portable,faults -run '^TestModel' ./internal/proof/cuts
 
 lint:
 	$(call in_each,go vet ./... && go mod tidy -diff && $(GOLANGCI) run ./...)

@@ -3,20 +3,16 @@ package sys
 import (
 	"fmt"
 	"hash/fnv"
-	"os"
 	"sync"
 )
 
-var bootID = sync.OnceValue(func() []byte {
-	id, _ := os.ReadFile("/proc/sys/kernel/random/boot_id") // only Linux has it
-	return id
-})
+var bootID = sync.OnceValues(readBootID)
 
-// Incarnation returns a number that is another for a copy of the file, and on Linux after
-// a reboot too.
+// Incarnation returns a number that is another for a copy of the file, and after a reboot.
 func (fd FD) Incarnation() uint64 {
 	info, _ := fd.Stat() // a failure only makes the file seem new
+	boot, _ := bootID()  // without it, only a copy is noticed
 	sum := fnv.New64a()
-	fmt.Fprintf(sum, "%s %v", bootID(), info.Inode)
+	fmt.Fprintf(sum, "%s %v", boot, info.Inode)
 	return sum.Sum64()
 }

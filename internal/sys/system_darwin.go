@@ -27,3 +27,5 @@ func flush(fd int) error {
 	}
 	return err
 }
+
+func readBootID() ([]byte, error) { return unix.SysctlRaw("kern.bootsessionuuid") }

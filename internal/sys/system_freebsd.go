@@ -16,3 +16,5 @@ const (
 func Yield() { _, _, _ = unix.RawSyscall(unix.SYS_SCHED_YIELD, 0, 0, 0) }
 
 func flush(fd int) error { return unix.Fsync(fd) }
+
+func readBootID() ([]byte, error) { return unix.SysctlRaw("kern.boot_id") }

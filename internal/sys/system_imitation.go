@@ -2,7 +2,11 @@
 
 package sys
 
-import "golang.org/x/sys/unix"
+import (
+	"os"
+
+	"golang.org/x/sys/unix"
+)
 
 // Under the tag, Linux imitates the weaker of macOS and FreeBSD, so that the tests
 // fail if the portable back end leans on something that those systems lack.
@@ -36,3 +40,6 @@ func (fd FD) wakeIsHidden(access Access) bool {
 	_, err := unix.Poll(fds[:], 0)
 	return err == nil && fds[0].Revents&fds[0].Events == 0
 }
+
+// readBootID stands in for a sysctl.
+func readBootID() ([]byte, error) { return os.ReadFile("/proc/sys/kernel/random/boot_id") }

@@ -36,3 +36,5 @@ var ClockOffset = sync.OnceValue(func() time.Duration {
 
 // Yield offers this thread's CPU to another.
 func Yield() { _, _, _ = unix.RawSyscall(unix.SYS_SCHED_YIELD, 0, 0, 0) }
+
+func readBootID() ([]byte, error) { return os.ReadFile("/proc/sys/kernel/random/boot_id") }

@@ -44,6 +44,8 @@ var start = time.Now()
 func Now() time.Duration { return time.Since(start) }
 func Yield()             {}
 
+func readBootID() ([]byte, error) { return nil, errNoBackEnd }
+
 func Close(...FD)                      {}
 func DupFile(*os.File) (FD, error)     { return None, errNoBackEnd }
 func OutOfDescriptors(error) bool      { return false }
