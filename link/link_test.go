@@ -30,7 +30,9 @@ var transports = map[string]func(t *testing.T, opts ...link.Option) (a, b *link.
 		return dial(t, opts...), accept(t, listener)
 	},
 	"Unix socket": func(t *testing.T, opts ...link.Option) (a, b *link.Link) {
-		ends := proctest.Must(syscall.Socketpair(syscall.AF_UNIX, syscall.SOCK_STREAM|syscall.SOCK_CLOEXEC, 0))
+		syscall.ForkLock.RLock() // so that no child gets the ends before they are closed here
+		defer syscall.ForkLock.RUnlock()
+		ends := proctest.Must(syscall.Socketpair(syscall.AF_UNIX, syscall.SOCK_STREAM, 0))
 		onSocket := func(fd int) *link.Link {
 			f := os.NewFile(uintptr(fd), "socket")
 			defer f.Close()

@@ -12,7 +12,6 @@ import (
 	"reflect"
 	"runtime"
 	"strings"
-	"syscall"
 	"testing"
 	"testing/iotest"
 
@@ -20,6 +19,7 @@ import (
 	"github.com/vmihailenco/msgpack/v5"
 
 	"github.com/pipepost/pipepost/internal/proctest"
+	"github.com/pipepost/pipepost/internal/sys"
 	"github.com/pipepost/pipepost/link"
 )
 
@@ -107,7 +107,11 @@ func TestCancelledSendWithNoDeadlinesArrivesWholeOrNotAtAll(t *testing.T) {
 // Standard input and output are like this: files whose calls nothing can interrupt.
 func TestBlockingFilesStillObeyContextsAndClose(t *testing.T) {
 	var in, out [2]int
-	require.NoError(t, errors.Join(syscall.Pipe2(in[:], syscall.O_CLOEXEC), syscall.Pipe2(out[:], syscall.O_CLOEXEC)))
+	for _, ends := range []*[2]int{&in, &out} {
+		r, w, err := sys.Pipe()
+		require.NoError(t, errors.Join(err, r.SetBlocking(true), w.SetBlocking(true)))
+		*ends = [2]int{int(r), int(w)}
+	}
 	file := func(fd int) *os.File { return closeLater(t, os.NewFile(uintptr(fd), "blocking")) }
 	file(in[1])
 	file(out[0])

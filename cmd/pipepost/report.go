@@ -79,7 +79,7 @@ func who(p inspect.Process) string {
 	switch {
 	case p.PID == 0:
 		return "a child that is starting"
-	case sys.Portable: // which sees no command lines
+	case sys.Portable && p.Command == "": // which sees no command lines
 		return strconv.Itoa(p.PID)
 	case p.Command == "":
 		return fmt.Sprintf("%d (ended, or not visible here)", p.PID)

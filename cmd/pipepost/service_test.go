@@ -114,7 +114,7 @@ func TestStatShowsWhoWaitsOnAService(t *testing.T) {
 		out = s.ok("stat", "shop")
 		return strings.Count(out, ": reply, for") == 2 && strings.Contains(out, ": 2 messages\n")
 	})
-	assert.Regexp(t, fmt.Sprintf(`(?m)^owner +%d `, os.Getpid()), out)
+	assert.Regexp(t, fmt.Sprintf(`(?m)^owner +%d%s$`, os.Getpid(), commandLine(".*")), out)
 	assert.Regexp(t, fmt.Sprintf(`(?m)^waiter +%d%s: reply, for`, caller.PID(), commandLine(".*--method hang.*")), out)
 	assert.Regexp(t, fmt.Sprintf(`(?m)^stream to +%d%s: 2 items sent, 0 unread$`, reader.PID(), commandLine(".*")), out)
 

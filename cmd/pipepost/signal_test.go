@@ -14,6 +14,7 @@ import (
 
 	"github.com/pipepost/pipepost/internal/inspect"
 	"github.com/pipepost/pipepost/internal/proctest"
+	"github.com/pipepost/pipepost/internal/sys"
 )
 
 var wrappers = map[string][]string{
@@ -101,7 +102,9 @@ func TestHoldOutlivesAKill(t *testing.T) {
 					require.NoError(t, c.AwaitExit())
 				}
 				s.run(124, rival(wrapper, "0")...)
-				assert.Contains(t, s.ok("stat", "x"), strconv.Itoa(c.PID())+" (ended")
+				if !sys.Portable { // which cannot see whether a process has ended
+					assert.Contains(t, s.ok("stat", "x"), strconv.Itoa(c.PID())+" (ended")
+				}
 				end()
 				s.await("x", "holders=0")
 				_, remarks := s.run(0, rival(wrapper, "0")...)

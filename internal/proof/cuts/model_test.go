@@ -5,10 +5,12 @@ package cuts
 import (
 	"maps"
 	"slices"
+	"strings"
 	"testing"
 
 	"github.com/stretchr/testify/require"
 
+	"github.com/pipepost/pipepost/internal/proctest"
 	"github.com/pipepost/pipepost/mailbox"
 )
 
@@ -36,6 +38,9 @@ var (
 func play(t *testing.T, scenes []scene, seeds, audits int) (cuts int) {
 	for _, s := range scenes {
 		t.Run(s.name, func(t *testing.T) {
+			if strings.HasPrefix(s.name, "owned") {
+				proctest.SkipIfPortable(t, "a file cannot be marked as an owned object's")
+			}
 			tr := newTrial(t, s)
 			for seed := range uint64(seeds) {
 				if found := tr.run(seed, audits); found != "" {
