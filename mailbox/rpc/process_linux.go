@@ -37,13 +37,28 @@ func killDescendants(pid int) {
 	if self, _ := os.Readlink("/proc/self"); self != strconv.Itoa(os.Getpid()) {
 		return
 	}
-	threads, _ := filepath.Glob(fmt.Sprintf("/proc/%d/task/*/children", pid))
-	for _, thread := range threads {
-		children, _ := os.ReadFile(thread) // the thread may have ended
-		for word := range strings.FieldsSeq(string(children)) {
-			if child, err := strconv.Atoi(word); err == nil && child > 0 {
-				killTree(child)
-			}
+	for _, child := range childrenOf(pid) {
+		if id, err := strconv.Atoi(child); err == nil && id > 0 {
+			killTree(id)
 		}
 	}
+}
+
+func childrenOf(pid int) (children []string) {
+	threads, _ := filepath.Glob(fmt.Sprintf("/proc/%d/task/*/children", pid))
+	for _, thread := range threads {
+		list, _ := os.ReadFile(thread) // the thread may have ended
+		children = append(children, strings.Fields(string(list))...)
+	}
+	if len(threads) > 0 {
+		return children
+	}
+	// Some kernels, and gVisor, keep no such lists. Each process then has to be asked for its parent.
+	all, _ := filepath.Glob("/proc/[0-9]*/status")
+	for _, file := range all {
+		if status, _ := os.ReadFile(file); strings.Contains(string(status), fmt.Sprintf("\nPPid:\t%d\n", pid)) {
+			children = append(children, filepath.Base(filepath.Dir(file)))
+		}
+	}
+	return children
 }
