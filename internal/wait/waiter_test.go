@@ -16,7 +16,7 @@ func newLines(t *testing.T) *Lines {
 	bell, err := peer.Join(t.TempDir(), names.Private)
 	require.NoError(t, err)
 	t.Cleanup(bell.Leave)
-	file, err := sys.MemoryFile("control")
+	file, err := bell.Root.CreateUnnamed(bell.ID, names.ControlFile)
 	require.NoError(t, err)
 	require.NoError(t, block.Format(file, block.Settings{Kind: block.Monitor}))
 	b, err := block.Map(file, sys.ReadWrite)
