@@ -205,6 +205,18 @@ func (d *disk) afterCut(r *rand.Rand, sameFiles bool) *disk {
 	return left
 }
 
+// afterLosing returns the disk after a cut that undoes all of one file since its last sync,
+// and nothing else.
+func (d *disk) afterLosing(name string) *disk {
+	left := d.afterKill()
+	left.files[name].latest = left.files[name].synced
+	for _, f := range left.files {
+		f.path = ""
+	}
+	left.flush()
+	return left
+}
+
 // mount puts the object in dir, as processes would find it.
 func (d *disk) mount(dir string) {
 	if !d.published {

@@ -96,6 +96,16 @@ func (l *life) Errorf(format string, args ...any) {
 	panic(violation(fmt.Sprintf("after%s: ", l.origin) + fmt.Sprintf(format, args...)))
 }
 
+// catch is deferred by whoever returns a violation.
+func catch(found *violation) {
+	if p := recover(); p != nil {
+		var ok bool
+		if *found, ok = p.(violation); !ok {
+			panic(p)
+		}
+	}
+}
+
 func (l *life) FailNow() { l.Errorf("a check failed") }
 
 func (l *life) check(err error) { require.NoError(l, err) }
@@ -106,14 +116,7 @@ const generations = 4
 // run plays one seed, and returns the first violation or "". In each generation it audits
 // so many cuts, and then goes on from one cut or kill without an audit.
 func (tr *trial) run(seed uint64, audits int) (found violation) {
-	defer func() {
-		if p := recover(); p != nil {
-			var ok bool
-			if found, ok = p.(violation); !ok {
-				panic(p)
-			}
-		}
-	}()
+	defer catch(&found)
 	proctest.Check(os.MkdirAll(tr.base, 0o700))
 	defer os.RemoveAll(tr.base)
 	r := rand.New(rand.NewPCG(seed, 0))

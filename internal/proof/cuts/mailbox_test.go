@@ -82,6 +82,16 @@ type user struct {
 }
 
 func (k boxKind) work(l *life) {
+	k.withUser(l, func(u *user) {
+		if k.racing {
+			l.steps(2, u.sendTogether)
+		} else {
+			l.steps(40, u.step)
+		}
+	})
+}
+
+func (k boxKind) withUser(l *life, work func(*user)) {
 	l.note(func(g *ledger) {
 		g.pending = nil // they may be lost already, and so may a persistent mailbox's loans
 		g.forgive(func(id int) bool { return !k.durable && id < g.lent })
@@ -91,11 +101,7 @@ func (k boxKind) work(l *life) {
 		u.boxes[i] = k.open(l)
 		defer func() { u.boxes[i].Close() }()
 	}
-	if k.racing {
-		l.steps(2, u.sendTogether)
-	} else {
-		l.steps(40, u.step)
-	}
+	work(u)
 }
 
 func (u *user) step() {
@@ -172,8 +178,10 @@ func (u *user) send(m *box, n int) error {
 
 // sendTogether has a second sender commit during the sync of the first, and perhaps a
 // receiver take its message before that is synced.
-func (u *user) sendTogether() {
-	second, drain := make(chan error, 1), u.rand.IntN(2) == 0
+func (u *user) sendTogether() { u.sendDuringSync(u.rand.IntN(2) == 0) }
+
+func (u *user) sendDuringSync(drain bool) {
+	second := make(chan error, 1)
 	if u.ledger.sealing {
 		return
 	}

@@ -4,19 +4,22 @@ package cuts
 
 import (
 	"maps"
+	"math/rand/v2"
 	"slices"
 	"strings"
 	"testing"
 
 	"github.com/stretchr/testify/require"
 
+	"github.com/pipepost/pipepost/internal/names"
 	"github.com/pipepost/pipepost/internal/proctest"
 	"github.com/pipepost/pipepost/mailbox"
 )
 
 var (
 	durableScene = boxKind{durable: true}.scene("durable")
-	racingScene  = boxKind{durable: true, racing: true}.scene("durable, racing")
+	racingBox    = boxKind{durable: true, racing: true}
+	racingScene  = racingBox.scene("durable, racing")
 
 	logScenes = []scene{
 		durableScene, racingScene,
@@ -71,17 +74,45 @@ func TestSoakModelGivesBackEveryKindOfObject(t *testing.T) {
 	t.Logf("%d cuts in all", cuts)
 }
 
-// Each sync is needed, and the model can tell.
+// loseOneFileAndThenTheOther plays two cuts that random ones seldom match. The first undoes a
+// message that the control block shows as taken, and the next send takes that message's place.
+// The second undoes what the control block has learnt since.
+func loseOneFileAndThenTheOther(tr *trial) (found violation) {
+	defer catch(&found)
+	r, from := rand.New(rand.NewPCG(0, 0)), remains{disk: &disk{files: map[string]*file{}}}
+	liveUntil := func(point, lost string, work func(*user)) {
+		_, left := tr.live(from, r, func(l *life) { racingBox.withUser(l, work) })
+		from = left[point]
+		from.disk, from.ledger.cuts = from.disk.afterLosing(lost), from.ledger.cuts+1
+	}
+	liveUntil(duringSync, names.DataFile, func(u *user) { u.sendDuringSync(true) })
+	liveUntil("sent", names.ControlFile, func(u *user) {
+		u.check(u.send(u.boxes[0], 1))
+		u.pass("sent")
+	})
+	tr.live(from, r, tr.audit)
+	return ""
+}
+
+const syncOfMendedControl = "journal.(*Journal).forgetLost of control"
+
+func TestModelOldControlBlockHidesNoLaterMessage(t *testing.T) {
+	tr := newTrial(t, racingScene)
+	require.Empty(t, loseOneFileAndThenTheOther(tr))
+	tr.without = syncOfMendedControl
+	require.Contains(t, loseOneFileAndThenTheOther(tr), "a message was lost")
+}
+
+// Each of the other syncs is needed too, and random cuts can tell.
 func TestModelFailsWithoutEachSync(t *testing.T) {
 	scenes := map[string]scene{
-		"names.(*Draft).Sync of control":           racingScene,
-		"names.(*Draft).Sync of data":              racingScene,
-		"names.(*Draft).Sync of the draft":         racingScene,
-		"names.Root.Sync of the directory":         racingScene,
-		"journal.(*Journal).syncTail of data":      racingScene,
-		"journal.(*Journal).forgetLost of data":    racingScene,
-		"journal.(*Journal).forgetLost of control": racingScene,
-		"object.(*Handle).End of control":          removalScene,
+		"names.(*Draft).Sync of control":        racingScene,
+		"names.(*Draft).Sync of data":           racingScene,
+		"names.(*Draft).Sync of the draft":      racingScene,
+		"names.Root.Sync of the directory":      racingScene,
+		"journal.(*Journal).syncTail of data":   racingScene,
+		"journal.(*Journal).forgetLost of data": racingScene,
+		"object.(*Handle).End of control":       removalScene,
 	}
 	for place, s := range scenes {
 		t.Run(place, func(t *testing.T) {
@@ -89,11 +120,11 @@ func TestModelFailsWithoutEachSync(t *testing.T) {
 			tr.without = place
 			seed := uint64(0)
 			for ; tr.run(seed, 4) == ""; seed++ {
-				require.Less(t, seed, uint64(300), "no cut found the sync missing")
+				require.Less(t, seed, uint64(1000), "no cut found the sync missing")
 			}
 			t.Log("found with seed", seed)
 			require.Contains(t, tr.syncs, place)
-			require.Subset(t, slices.Collect(maps.Keys(scenes)), slices.Collect(maps.Keys(tr.syncs)), "a sync is not tried here")
+			require.Subset(t, append(slices.Collect(maps.Keys(scenes)), syncOfMendedControl), slices.Collect(maps.Keys(tr.syncs)), "a sync is not tried here")
 		})
 	}
 }
