@@ -26,8 +26,9 @@ func (m *Mailbox[T]) Receive(ctx context.Context) (T, error) {
 }
 
 // TryReceive is Receive, but gives [ErrEmpty] rather than wait.
-func (m *Mailbox[T]) TryReceive() (v T, err error) {
-	err = m.op("receive from", m.receive(context.Background(), wait.Brief, &v))
+func (m *Mailbox[T]) TryReceive() (T, error) {
+	var v T
+	err := m.op("receive from", m.receive(context.Background(), wait.Brief, &v))
 	return v, err
 }
 
