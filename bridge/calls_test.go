@@ -164,9 +164,13 @@ func TestEachCallGoesToOneOfSeveralServices(t *testing.T) {
 			_ = mailbox.Serve(r.ctx, box, 1, func(context.Context, string) (string, error) { return name, nil })
 		}()
 	}
-	answered := map[string]uint64{}
+	var outcomes []func() (string, error)
 	for range 100 {
-		answered[proctest.Must(r.call(r.ctx, "x")())]++
+		outcomes = append(outcomes, r.call(r.ctx, "x"))
+	}
+	answered := map[string]uint64{}
+	for _, outcome := range outcomes {
+		answered[proctest.Must(outcome())]++
 	}
 	for name, box := range boxes {
 		assert.NotZero(t, answered[name])
