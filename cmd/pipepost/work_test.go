@@ -111,7 +111,7 @@ func TestOnlyTheJobThatKillsItsWorkerIsGivenUp(t *testing.T) {
 					pipepost barrier all.$PIPEPOST_ATTEMPT 4
 					[ $1 = poison ] || pipepost event wait never
 				fi
-				[ $1 != poison ] || { kill -9 $PPID; pipepost event wait never; }
+				[ $1 != poison ] || { kill -9 $PPID; pipepost event wait never --timeout 2min; }
 				pipepost lock alone -n -- sleep 0.02`, attempts}
 			for range proctest.Must(strconv.Atoi(attempts)) {
 				s.run(-1, work...)

@@ -103,7 +103,16 @@ func (j *Journal) Sync() error {
 	}
 	d, count := &j.shared.disk, j.Tail.Load().Count()
 	done := func() bool { return d.synced.Load() >= count }
-	err := j.asSyncer(wait.Unfailing, done, func() error { return j.syncRound(false) })
+	if !j.leader.lead(done) {
+		return nil
+	}
+	defer j.leader.resign()
+	err := j.asSyncer(wait.Unfailing, done, func() error {
+		if j.Tail.Load().Count()-d.synced.Load() > 1 { // those whom the last sync let go may be about to send again
+			wait.Gather(&j.Tail.Word)
+		}
+		return j.syncRound(false)
+	})
 	if err != nil && j.Failed() == nil { // the syncer is stopped, or this handle is closing
 		_, err = j.syncTail()
 	}
@@ -112,6 +121,24 @@ func (j *Journal) Sync() error {
 	}
 	return cmp.Or(j.Failed(), err)
 }
+
+// A syncLeader lets one of a handle's senders at a time sync, or wait for the syncer. The
+// others wait for that one, which saves a ring for each.
+type syncLeader struct{ resigned atomic.Pointer[chan struct{}] }
+
+// lead waits to be the leader, and reports false if done holds first.
+func (l *syncLeader) lead(done func() bool) bool {
+	for !done() {
+		if other := l.resigned.Load(); other != nil {
+			<-*other
+		} else if l.resigned.CompareAndSwap(nil, new(make(chan struct{}))) {
+			return true
+		}
+	}
+	return false
+}
+
+func (l *syncLeader) resign() { close(*l.resigned.Swap(nil)) }
 
 // Checkpoint is Sync that also puts the head and a seal on the disk. It gives an error
 // if another syncer is in its way for too long.

@@ -91,6 +91,7 @@ type Journal struct {
 	pipeFull  pipeFull
 
 	checkpoints *[2]checkpointSector // of a durable log
+	leader      syncLeader
 	syncing     sync.Mutex
 	tidying     atomic.Bool
 }

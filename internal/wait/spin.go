@@ -102,16 +102,34 @@ func (s *spinState) watch(ws []*Waiter) bool {
 			runtime.Gosched() // the other side may be a goroutine
 			now = sys.Now()
 		}
-		before := now
-		sys.Yield()
-		if now = sys.Now(); now-before > slowYield {
-			debtEnds.Store(int64(min(max(time.Duration(debtEnds.Load()), now)+yieldPenalty*(now-before), now+largestDebt)))
-		}
-		if changed(ws) {
+		if now = yield(now); changed(ws) {
 			return true
 		}
 	}
 	return false
+}
+
+// yield offers this thread's CPU to another. It takes the time before, and returns the time after.
+func yield(before time.Duration) time.Duration {
+	sys.Yield()
+	now := sys.Now()
+	if now-before > slowYield {
+		debtEnds.Store(int64(min(max(time.Duration(debtEnds.Load()), now)+yieldPenalty*(now-before), now+largestDebt)))
+	}
+	return now
+}
+
+// Gather lets other goroutines and processes run for as long as they keep changing a word,
+// but no longer than a spin. It goes before a costly step that serves all who have come.
+func Gather(word *atomic.Uint64) {
+	now := sys.Now()
+	for until := now + wakeTime; now < until && !isBusy(now); {
+		seen := word.Load()
+		runtime.Gosched()
+		if now = yield(sys.Now()); word.Load() == seen {
+			return
+		}
+	}
 }
 
 func isBusy(now time.Duration) bool { return int64(now+forgiven) < debtEnds.Load() }
