@@ -8,6 +8,7 @@ import (
 	"path/filepath"
 	"sync"
 
+	"github.com/pipepost/pipepost/internal/names"
 	"github.com/pipepost/pipepost/internal/sys"
 	"github.com/pipepost/pipepost/mailbox"
 )
@@ -156,7 +157,7 @@ func awaiting(err error) error {
 // user must be able to open the mailboxes of its streams. If the service has ended
 // already, that does not matter.
 func (c *Client) endpointOf(inbox *rawMailbox) endpoint {
-	e := endpoint{inbox: inbox, name: c.name, dir: c.dir, perm: private}
+	e := endpoint{inbox: inbox, name: c.name, dir: c.dir, perm: names.Private}
 	dir, err := sys.OpenDir(filepath.Join(c.dir, c.name), false)
 	if err != nil {
 		return e

@@ -24,9 +24,6 @@ type config struct {
 	taskTimeout time.Duration
 }
 
-// private is the default Perm.
-const private fs.FileMode = 0o600
-
 // Dir sets the directory of names. The default is $PIPEPOST_DIR, or else
 // /tmp/pipepost-<uid>, which on macOS is under /var/tmp.
 func Dir(path string) Option { return func(c *config) { c.dir = path } }
@@ -54,7 +51,7 @@ func Grace(d time.Duration) Option { return func(c *config) { c.grace = d } }
 func TaskTimeout(d time.Duration) Option { return func(c *config) { c.taskTimeout = d } }
 
 func configure(opts []Option) (config, error) {
-	c := config{perm: private, maxSize: codec.DefaultMaxSize, limit: 256, grace: 5 * time.Second}
+	c := config{perm: names.Private, maxSize: codec.DefaultMaxSize, limit: 256, grace: 5 * time.Second}
 	for _, opt := range opts {
 		opt(&c)
 	}
