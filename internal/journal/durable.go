@@ -26,6 +26,8 @@ import (
 //     saves syncs: a sender whose syncer is stopped syncs for itself. But only the
 //     syncer writes checkpoints. If it dies, its word goes stale, and the next one
 //     writes the same sector again.
+//   - Of one handle's senders, only the leader syncs or waits for the syncer. That is kept
+//     in the process's own memory, so a death leaves nothing of it.
 //   - After a failed sync the kernel may have dropped the pages, and would report the
 //     next sync as a success. So the failure stays until the log is next checked.
 
