@@ -18,7 +18,6 @@ import (
 	"fmt"
 	"io/fs"
 	"math/rand/v2"
-	"os"
 	"strings"
 	"sync"
 	"sync/atomic"
@@ -43,7 +42,7 @@ type Bell struct {
 	NextSweep atomic.Int64
 
 	fd        sys.FD
-	file      *os.File // fd, for reading through Go's poller
+	pipe      *sys.PipeReader // of fd
 	inherited bool
 	users     int // guarded by bells
 
@@ -143,7 +142,7 @@ func Adopt(root names.Root, id uint64, fd sys.FD) *Bell {
 }
 
 func newBell(key bellKey, root names.Root, id uint64, fd sys.FD) *Bell {
-	b := &Bell{ID: id, Root: root, fd: fd, file: fd.File(fileName(id)), inherited: key.id != 0, users: 1}
+	b := &Bell{ID: id, Root: root, fd: fd, pipe: sys.NewPipeReader(fd, fileName(id)), inherited: key.id != 0, users: 1}
 	bells.open[key] = b
 	return b
 }
@@ -171,7 +170,7 @@ func (b *Bell) Leave() {
 	bells.Unlock()
 	if last {
 		b.closeContacts()
-		_ = b.file.Close()
+		b.pipe.Close()
 		fault.Point("peer.left")
 		// An inherited identity may live on in handles that were not yet asked for.
 		if !b.inherited || Dead(b.Root, b.ID) {

@@ -149,7 +149,7 @@ func (s *Sleeper) read(ctx context.Context) {
 	if ctx.Done() != nil {
 		defer context.AfterFunc(ctx, s.interrupt)()
 	}
-	n, _ := b.file.Read(b.rings[:]) // no error is possible while both ends are ours
+	n := b.pipe.Read(b.rings[:])
 	b.mu.Lock()
 	b.reader = nil
 	for i := 0; i+ringSize <= n; i += ringSize {

@@ -71,6 +71,9 @@ func (fd FD) try(trap uintptr, op string, p []byte) (int, error) {
 	}
 }
 
+// wakeMonitor makes a system call that the scheduler is told of.
+func wakeMonitor() { _, _, _ = unix.Syscall(unix.SYS_GETPID, 0, 0, 0) }
+
 // hungUp reports whether the write end fd has lost its last reader.
 func (fd FD) hungUp() bool {
 	fds := [1]unix.PollFd{{Fd: int32(fd)}}

@@ -72,6 +72,9 @@ func (fd FD) TryRead(p []byte) (int, error) {
 	return n, err
 }
 
+// wakeMonitor has nothing to do, since TryRead tells the scheduler of its call.
+func wakeMonitor() {}
+
 // TryWrite writes p to a non-blocking pipe. It reports false, with nothing written, if
 // the pipe is full. More than PipeBuf bytes go in pieces, and it is an error if only some fit.
 func (fd FD) TryWrite(p []byte) (bool, error) {

@@ -43,6 +43,7 @@ var start = time.Now()
 
 func Now() time.Duration { return time.Since(start) }
 func Yield()             {}
+func wakeMonitor()       {}
 
 func readBootID() ([]byte, error) { return nil, errNoBackEnd }
 
