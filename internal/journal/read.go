@@ -47,7 +47,7 @@ func (j *Journal) Reader() Reader { return Reader{j: j} }
 
 // Read fills m from the message at c, which has been committed, and moves c past it.
 // After an error c is as it was. If that is errs.Corrupt, SkipDamage finds the next.
-func (r *Reader) Read(c *Cursor, mode Mode, m *Message) error {
+func (r *Reader) Read(c *Cursor, mode Mode, m *Message) (err error) {
 	j := r.j
 	if r.segment.Index != c.Segment || r.segment.Bytes == nil {
 		if err := j.enter(&r.segment, c, sys.Read); err != nil {
@@ -61,30 +61,13 @@ func (r *Reader) Read(c *Cursor, mode Mode, m *Message) error {
 		return errs.Because(errs.Corrupt, "the header of message %d fails its checksum", c.Count+1)
 	}
 	m.Form, m.PID, m.Call, m.Buffer = e.form, int(e.pid), e.call, 0
-	room := padded(int(e.size))
-	if room >= len(rest) || e.flags != 0 || mode == Skip || j.checked {
-		return r.readOther(c, &e, mode, m)
-	}
-	c.Count, c.Position, c.Bytes = c.Count+1, c.Position+uint64(entrySize+room), c.Bytes+uint64(e.size)
-	if c.Count == j.restart.Count {
-		c.Position, c.Segment, c.Bytes = j.restart.Position, j.restart.Segment, j.restart.Bytes
-	}
-	m.Data = append(m.Data[:0], rest[:e.size]...)
 	sys.Prefetch(rest, lookAhead)
-	return nil
-}
-
-// readOther is the rest of Read for a message that needs more than one copy from its segment.
-func (r *Reader) readOther(c *Cursor, e *entry, mode Mode, m *Message) (err error) {
-	j, p := r.j, spool.Place{Position: c.Position, Segment: r.segment}
-	_, rest := entryIn(&r.segment, c.Position)
-	sys.Prefetch(rest, lookAhead)
-	data, room := rest, padded(int(e.size))
+	p, data, room := spool.Place{Position: c.Position, Segment: r.segment}, rest, padded(int(e.size))
 	switch simple := room < len(rest) && (e.flags == 0 || e.flags == piped && mode == Copy); {
 	case !simple:
-		err = j.readParts(&p, e, mode, m)
+		err = j.readParts(&p, &e, mode, m)
 	case e.flags == piped:
-		data, err = j.frameOf(e)
+		data, err = j.frameOf(&e)
 		fallthrough
 	default:
 		if p.Position += uint64(entrySize + room); err == nil && mode != Skip {
@@ -101,6 +84,9 @@ func (r *Reader) readOther(c *Cursor, e *entry, mode Mode, m *Message) (err erro
 		return errs.Because(errs.Corrupt, "a message of %d bytes fails its checksum", e.size)
 	}
 	c.Count, c.Position, c.Segment, c.Bytes = c.Count+1, p.Position, p.Segment.Index, c.Bytes+uint64(e.size)
+	if c.Count == j.restart.Count {
+		c.Position, c.Segment, c.Bytes = j.restart.Position, j.restart.Segment, j.restart.Bytes
+	}
 	return nil
 }
 

@@ -104,3 +104,25 @@ func TestCallFromBeforeACutIsNotTakenForALaterOne(t *testing.T) {
 var callerRole = proctest.NewRole("caller", func(args []string) {
 	proctest.Say(mailbox.Call[int](context.Background(), proctest.Must(openPersistent(args[0])), message(proctest.Must(strconv.Atoi(args[1])))))
 })
+
+// A killed sender leaves an entry beyond the tail. The next send overwrites it with a longer one,
+// and a cut keeps that send's commit but not its bytes.
+func TestEntryOfAKilledSenderHidesNoLaterMessage(t *testing.T) {
+	short, long := t.TempDir(), t.TempDir()
+	file := func(dir, name string) string { return filepath.Join(dir, "persistent", name) }
+	send := func(dir string, m []byte) {
+		with(openPersistent(dir))(t, func(box *mailbox.Mailbox[[]byte]) { require.NoError(t, box.TrySend(m)) })
+	}
+	with(openPersistent(short))(t, func(*mailbox.Mailbox[[]byte]) {})
+	require.NoError(t, os.CopyFS(file(long, ""), os.DirFS(file(short, ""))))
+	send(short, message(0))
+	send(long, make([]byte, len(message(0))+100))
+	require.NoError(t, os.Rename(file(short, "data"), file(long, "data")))
+
+	with(openPersistent(long))(t, func(m *mailbox.Mailbox[[]byte]) {
+		later := sendRange(t, m, 1, 4)
+		ids, losses := drain(t, m)
+		require.Equal(t, append([]int{0}, later...), ids)
+		require.Zero(t, losses)
+	})
+}
