@@ -34,7 +34,10 @@ import (
 )
 
 // A Mailbox is one handle on a queue of messages.
-type Mailbox[T any] struct{ q *queue.Queue }
+type Mailbox[T any] struct {
+	q        *queue.Queue
+	shortcut codec.Shortcut[T]
+}
 
 // Create makes a mailbox that holds up to capacity messages, and makes the caller
 // its owner. Only owners receive. The mailbox and its queued messages end with
@@ -129,7 +132,7 @@ func attach[T any](op, name string, get func() (*object.Handle, error)) (*Mailbo
 	if err != nil {
 		return nil, err
 	}
-	return &Mailbox[T]{q}, nil
+	return &Mailbox[T]{q, codec.NewShortcut[T]()}, nil
 }
 
 // attachAs gets a handle for values of type T, and makes a queue or a topic of it.

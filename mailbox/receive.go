@@ -35,7 +35,10 @@ func (m *Mailbox[T]) TryReceive() (T, error) {
 // ReceiveInto is Receive into *v, of which no old field survives. If T is []byte
 // its memory is reused, so a steady stream allocates nothing.
 func (m *Mailbox[T]) ReceiveInto(ctx context.Context, v *T) error {
-	return m.op("receive from", m.receive(ctx, wait.Patient, v))
+	if err := m.receive(ctx, wait.Patient, v); err != nil {
+		return m.op("receive from", err)
+	}
+	return nil
 }
 
 var errNilPointer = errs.Invalid("nil pointer")
@@ -43,6 +46,9 @@ var errNilPointer = errs.Invalid("nil pointer")
 func (m *Mailbox[T]) receive(ctx context.Context, p wait.Patience, v *T) error {
 	if v == nil {
 		return errNilPointer
+	}
+	if m.shortcut.Exists() && m.q.ReceiveShort(ctx, func(form codec.Form, data []byte) bool { return m.shortcut.Decode(form, data, v) }) {
+		return nil
 	}
 	var r queue.Receipt
 	if bytes, ok := any(v).(*[]byte); ok { // as below, with fewer steps

@@ -18,31 +18,27 @@ import (
 // error is ctx's if that ends first, fs.ErrClosed if the handle is closed, [ErrSealed],
 // [ErrTooLarge], [ErrQuota], or [ErrGone] if the last owner dies or closes.
 func (m *Mailbox[T]) Send(ctx context.Context, v T) error {
-	var err error
-	s := queue.Sending{Ctx: ctx}
 	// Encoding these would change nothing, and costs a tenth of a send.
-	if p, ok := any(&v).(*[]byte); ok && *p != nil && int64(len(*p)) <= m.q.Handle.MaxSize {
-		_, err = m.q.Send(&s, []codec.Message{{Form: codec.Bytes, Data: *p}})
-	} else {
-		err = send(&s, m.q, v)
-	}
-	if err == nil {
+	if p, ok := any(&v).(*[]byte); ok && *p != nil && int64(len(*p)) <= m.q.Handle.MaxSize && m.q.SendShort(ctx, &codec.Message{Form: codec.Bytes, Data: *p}) {
 		return nil
 	}
-	return m.op("send to", err)
+	if err := send(ctx, wait.Patient, m.q, v); err != nil {
+		return m.op("send to", err)
+	}
+	return nil
 }
 
 // TrySend is Send, but gives [ErrFull] rather than wait. At capacity 0, if a
 // receiver is waiting, it offers v for up to about 10 ms.
 func (m *Mailbox[T]) TrySend(v T) error {
-	return m.op("send to", send(&queue.Sending{Ctx: context.Background(), Patience: wait.Brief}, m.q, v))
+	return m.op("send to", send(context.Background(), wait.Brief, m.q, v))
 }
 
-func send[T any](s *queue.Sending, q *queue.Queue, v T) (err error) {
+func send[T any](ctx context.Context, p wait.Patience, q *queue.Queue, v T) (err error) {
 	var msg [1]codec.Message
 	var scratch codec.Scratch
-	if err = codec.EncodeInto(&msg[0], &scratch, v, int(q.Handle.MaxSize)); err == nil {
-		_, err = q.Send(s, msg[:])
+	if err = codec.EncodeInto(&msg[0], &scratch, v, int(q.Handle.MaxSize)); err == nil && !q.SendShort(ctx, &msg[0]) {
+		_, err = q.Send(&queue.Sending{Ctx: ctx, Patience: p}, msg[:])
 	}
 	scratch.Release()
 	return err

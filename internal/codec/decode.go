@@ -63,7 +63,7 @@ func (l *Landing[T]) Decode(m *Message, into *T) error {
 	d := l.decoder()
 	slot := slotIn[T](&d.slots)
 	d.begin(m.whole(), true)
-	if *into = *new(T); slot.plan.flat && d.flatStruct(slot.plan, addressOf(into)) {
+	if *into = *new(T); slot.plan.flat && slot.plan.decodeFlat(d.in, addressOf(into)) {
 		return nil
 	}
 	fresh := &slot.value
@@ -144,17 +144,6 @@ func DecodeAny(packed []byte, into any) error {
 	var d decoder
 	d.begin(slices.Clip(packed), false)
 	return d.message(planOf(target.Type().Elem()), addressIn(target))
-}
-
-// flatStruct is message for a flat struct that comes just as the encoder writes it, and else
-// reports false. Unlike message it needs no slot, since a does not escape.
-func (d *decoder) flatStruct(p *plan, a address) bool {
-	d.pos = 1
-	if len(d.in) > 0 && d.in[0] == codeFixedMapLow|byte(len(p.fields)) && d.usualFields(p.fields, a) == len(p.fields) && d.pos == len(d.in) {
-		return true
-	}
-	d.pos = 0
-	return false
 }
 
 // message fills the zero value at a, or leaves it zero.

@@ -3,7 +3,6 @@ package codec
 import (
 	"bytes"
 	"cmp"
-	"encoding/binary"
 	"fmt"
 	"reflect"
 )
@@ -16,7 +15,8 @@ func (d *decoder) namedFields(p *plan, a address, n uint64, depth int) error {
 		expected = nil
 	}
 	for ; n > 0; n-- {
-		done := d.usualFields(expected[:min(uint64(len(expected)), n)], a)
+		done, size := usualFields(d.in[d.pos:], expected[:min(uint64(len(expected)), n)], a)
+		d.pos += size
 		if expected, n = expected[done:], n-uint64(done); n == 0 {
 			break
 		}
@@ -38,62 +38,6 @@ func (d *decoder) namedFields(p *plan, a address, n uint64, depth int) error {
 		}
 	}
 	return nil
-}
-
-// usualFields decodes the first of the fields, for as long as they are scalars that come in
-// order and in the form that the encoder gives them. It returns how many those are.
-//
-// It looks at each through a window, so that it needs no other check of bounds. The window may
-// reach into the input's spare capacity, but nothing that is found there is used.
-func (d *decoder) usualFields(fields []*field, a address) int {
-	for i, f := range fields {
-		if f.usual == reflect.Invalid || cap(d.in)-d.pos < windowSize {
-			return i
-		}
-		w, at, left := (*[windowSize]byte)(d.in[d.pos:d.pos+windowSize]), len(f.key)%(2*shortKey), len(d.in)-d.pos
-		if (binary.LittleEndian.Uint64(w[:])^f.keyWords[0])&f.keyMask[0]|(binary.LittleEndian.Uint64(w[8:])^f.keyWords[1])&f.keyMask[1] != 0 {
-			return i
-		}
-		code, to := w[at], a.plus(f.offset)
-		size, bits := at+1+int(formats[code].width), binary.BigEndian.Uint64(w[at+1:at+9])
-		switch kind := f.usual; {
-		case size > left:
-			return i
-		case kind == reflect.Uint64 && code == f.code:
-			*as[uint64](to) = bits
-		case kind == reflect.String && code&^codeFixedStrMask == codeFixedStrLow && size+int(code&codeFixedStrMask) <= left:
-			size += int(code & codeFixedStrMask)
-			*as[string](to) = string(w[at+1 : size])
-		case kind == reflect.Uint32 && code == f.code:
-			*as[uint32](to) = uint32(bits >> 32)
-		case kind == reflect.Uint && code <= codePosFixedNumHigh:
-			*as[uint](to) = uint(code)
-		case kind == reflect.Uint && (code == codeUint8 || code == codeUint16 || code == codeUint32 && int64(bits) >= 0): // which fits any int
-			*as[uint](to) = uint(bits >> (64 - 8*formats[code].width))
-		case kind == reflect.Bool && code|1 == codeTrue:
-			*as[bool](to) = code == codeTrue
-		default:
-			return i
-		}
-		d.pos += size
-	}
-	return len(fields)
-}
-
-// windowSize holds a short key and a short string.
-const windowSize = 64
-
-// usualForms says, for each kind that usualFields knows, which kind has the same bits and
-// what code comes before them.
-var usualForms = map[reflect.Kind]usualForm{
-	reflect.Int32: {reflect.Uint32, codeInt32}, reflect.Uint32: {reflect.Uint32, codeUint32}, reflect.Float32: {reflect.Uint32, codeFloat},
-	reflect.Int64: {reflect.Uint64, codeInt64}, reflect.Uint64: {reflect.Uint64, codeUint64}, reflect.Float64: {reflect.Uint64, codeDouble},
-	reflect.Int: {usual: reflect.Uint}, reflect.Uint: {usual: reflect.Uint}, reflect.Bool: {usual: reflect.Bool}, reflect.String: {usual: reflect.String},
-}
-
-type usualForm struct {
-	usual reflect.Kind
-	code  byte
 }
 
 func (d *decoder) orderedFields(p *plan, a address, n uint64, depth int) error {

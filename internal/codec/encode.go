@@ -120,22 +120,6 @@ func (s *Scratch) encodeAny(v any, limit int) (Message, error) {
 	return s.encoder().message(p, addressIn(spare), limit)
 }
 
-// flatStruct is message for a flat struct that fits and whose strings are short, and else
-// reports false. Unlike message it needs no slot, since a does not escape.
-func (e *encoder) flatStruct(m *Message, p *plan, a address, limit int) (ok bool) {
-	start := len(e.buf)
-	out := append(e.buf, codeFixedMapLow|byte(len(p.fields)))
-	for _, f := range p.fields {
-		if out, ok = appendScalar(f.appendKey(out), f.plan.kind, a.plus(f.offset)); !ok {
-			return false
-		}
-	}
-	if ok = len(out)-start <= limit; ok {
-		e.buf, m.Data = out, out[start:len(out):len(out)]
-	}
-	return ok
-}
-
 func (e *encoder) message(p *plan, a address, limit int) (Message, error) {
 	firstPart := len(e.parts)
 	e.start, e.end, e.pointers, e.inAny, e.inKey = len(e.buf), len(e.buf)+limit+MaxHeader, 0, false, false

@@ -267,23 +267,23 @@ func (e *encoder) structure(p *plan, a address, depth int) error {
 	if err := e.open(kind, len(fields), depth); err != nil {
 		return err
 	}
-	out := e.buf
-	for _, f := range fields {
-		if !p.asArray {
-			out = f.appendKey(out)
+	for len(fields) > 0 {
+		f, done := fields[0], 0
+		if f.class != unusual && !p.asArray {
+			e.buf, done = appendUsual(e.buf, fields, a)
 		}
-		var written bool
+		if fields = fields[max(done, 1):]; done > 0 {
+			continue
+		}
+		if !p.asArray {
+			e.buf = append(e.buf, f.key...)
+		}
 		if at := f.find(a); at.isNil() {
-			out = append(out, codeNil)
-		} else if out, written = appendScalar(out, f.plan.kind, at); !written {
-			e.buf = out
-			if err := e.value(f.plan, at, depth+1); err != nil {
-				return inField(f, err)
-			}
-			out = e.buf
+			e.buf = append(e.buf, codeNil)
+		} else if err := e.value(f.plan, at, depth+1); err != nil {
+			return inField(f, err)
 		}
 	}
-	e.buf = out
 	return nil
 }
 

@@ -2,7 +2,6 @@ package codec
 
 import (
 	"cmp"
-	"encoding/binary"
 	"reflect"
 	"slices"
 	"strings"
@@ -33,8 +32,6 @@ type layout struct {
 type field struct {
 	name string
 	key  string // the name, as msgpack
-	// A key of up to 16 bytes is also kept as two words, which saves a call for each field.
-	keyWords, keyMask [2]uint64
 	usualForm
 	goName string
 	typ    reflect.Type
@@ -53,27 +50,6 @@ type field struct {
 type embedding struct {
 	offset uintptr
 	target reflect.Type
-}
-
-const shortKey = 16
-
-func (f *field) setKey() {
-	f.key = string(append(appendBlobHeader(nil, Text, len(f.name)), f.name...))
-	for i, b := range []byte(f.key[:min(len(f.key), shortKey)]) {
-		f.keyWords[i/8] |= uint64(b) << (i % 8 * 8)
-		f.keyMask[i/8] |= 0xff << (i % 8 * 8)
-	}
-}
-
-func (f *field) appendKey(out []byte) []byte {
-	n := len(out)
-	if len(f.key) > shortKey || cap(out)-n < shortKey {
-		return append(out, f.key...)
-	}
-	room := (*[shortKey]byte)(out[n : n+shortKey])
-	binary.LittleEndian.PutUint64(room[:8], f.keyWords[0])
-	binary.LittleEndian.PutUint64(room[8:], f.keyWords[1])
-	return out[:n+len(f.key)]
 }
 
 // find returns the field's address, which is nil if an embedded pointer is.
@@ -118,19 +94,19 @@ func (c compiler) layout(t reflect.Type) layout {
 		f.plan = c.plan(f.typ)
 	}
 	for _, f := range l.fields {
-		f.setKey()
+		f.key = string(append(appendBlobHeader(nil, Text, len(f.name)), f.name...))
 		if f.plan = c.plan(f.typ); f.interned && f.typ.Kind() == reflect.String {
 			f.plan = newPlan(f.typ, reflect.String) // the tag sets the type's methods aside
 		}
-		if len(f.through) == 0 && len(f.key) <= shortKey && f.plan.kind == f.typ.Kind() {
-			f.usualForm = usualForms[f.plan.kind]
+		if len(f.through) == 0 && f.plan.kind == f.typ.Kind() {
+			f.usualForm = usualFormOf(f.key, f.plan.kind)
 		}
 		l.omits = l.omits || f.omitEmpty
 		l.repeats = l.repeats || l.byName[f.name] != f
 	}
 	l.omits = l.omits && !l.repeats && !l.asArray
-	l.flat = l.exports && !l.omits && !l.asArray && len(l.unsent) == 0 && len(l.fields) < 16 &&
-		!slices.ContainsFunc(l.fields, func(f *field) bool { return f.usual == reflect.Invalid })
+	l.flat = l.exports && !l.omits && !l.asArray && len(l.unsent) == 0 && len(l.fields) <= flatFields &&
+		!slices.ContainsFunc(l.fields, func(f *field) bool { return f.class == unusual })
 	return l
 }
 

@@ -59,7 +59,7 @@ func TestOnlyWhatAValuePointsToIsAllocated(t *testing.T) {
 	require.Zero(t, allocationsToSend(t, anOrder))
 	require.Zero(t, allocationsToSend(t, mixed{noon, map[string]int{"a": 1}, anOrder, make([]byte, large), &Small{1}}))
 	require.Zero(t, allocationsToReceive(t, struct{ When time.Time }{noon}))
-	require.EqualValues(t, 2, allocationsToReceive(t, anOrder))
+	require.EqualValues(t, 1, allocationsToReceive(t, anOrder), "its short strings share one")
 	require.EqualValues(t, 1, allocationsToReceive(t, struct{ V []float32 }{make([]float32, 1024)}))
 }
 

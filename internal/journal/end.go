@@ -41,11 +41,11 @@ type storedCursor struct {
 	segment, sum           uint32
 }
 
-// mix is a quick hash that finds damage, not tampering.
+// mix is a quick hash that finds damage, not tampering. It has no variables, so that its
+// callers can be inlined.
 func mix(a, b, c, d, e uint64) uint32 {
-	sum := a*0x9e3779b97f4a7c15 + b*0xc2b2ae3d27d4eb4f + c*0x165667b19e3779f9 + d*0xd6e8feb86659fd93 + e*0xff51afd7ed558ccd + 1
-	hi, lo := bits.Mul64(sum, 0xa0761d6478bd642f)
-	return uint32((hi ^ lo) >> 16)
+	a, b = bits.Mul64(a*0x9e3779b97f4a7c15+b*0xc2b2ae3d27d4eb4f+c*0x165667b19e3779f9+d*0xd6e8feb86659fd93+e*0xff51afd7ed558ccd+1, 0xa0761d6478bd642f)
+	return uint32((a ^ b) >> 16)
 }
 
 func (c *Cursor) checksum() uint32 {

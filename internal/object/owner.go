@@ -110,10 +110,17 @@ type ownerSeen struct {
 // Check returns an owner that was alive a few milliseconds ago, or 0 if the
 // object needs none. While nothing changes it makes no system call.
 func (w *OwnerWatch) Check(h *Handle) (block.Ref, error) {
-	if s := w.last.Load(); s != nil && s.life.Word.Load() == s.life.Seen && s.slot.Word.Load() == s.slot.Seen && s.contact.Current() {
+	if s := w.last.Load(); s.holds() {
 		return s.owner, nil
 	}
 	return w.find(h)
+}
+
+// Unchanged reports whether the last Check found an owner, and would find the same now.
+func (w *OwnerWatch) Unchanged() bool { return w.last.Load().holds() }
+
+func (s *ownerSeen) holds() bool {
+	return s != nil && s.life.Word.Load() == s.life.Seen && s.slot.Word.Load() == s.slot.Seen && s.contact.Current()
 }
 
 func (w *OwnerWatch) find(h *Handle) (block.Ref, error) {

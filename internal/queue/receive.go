@@ -34,9 +34,7 @@ func (q *Queue) Receive(ctx context.Context, p wait.Patience, r *Receipt) (err e
 		return err
 	}
 	ok := false
-	// Reading the tail slows the sender, so it is read only when the head has caught up
-	// with the last reading.
-	if backlog := int64(q.tailSeen.Load() - q.log.Head.Load().Count()); backlog > 0 && q.loanCount().open() == 0 && !q.Handle.Gone() && q.mayReceive() &&
+	if backlog := q.backlogSeen(); backlog > 0 && q.loanCount().open() == 0 && !q.Handle.Gone() && q.mayReceive() &&
 		(q.lines.IsEmpty(wait.Takers) || q.lines.HasSurplus(wait.Takers, backlog)) && ctx.Err() == nil {
 		ok, err = q.take(ctx, p, r)
 	}
@@ -49,8 +47,13 @@ func (q *Queue) Receive(ctx context.Context, p wait.Patience, r *Receipt) (err e
 	return err
 }
 
+// backlogSeen returns how many messages are left of those that the last look at the tail showed.
+// Each look slows the sender, so there is no other until this is 0.
+func (q *Queue) backlogSeen() int64 { return int64(q.tailSeen.Load() - q.log.Head.Load().Count()) }
+
 func (q *Queue) awaitMessage(ctx context.Context, p wait.Patience, r *Receipt) error {
 	w := q.lines.Waiter(wait.Takers, p)
+	w.Pace = &q.takePace
 	for {
 		ok, err := q.poll(ctx, &w, r)
 		if !ok && err == nil {
@@ -92,7 +95,7 @@ func (q *Queue) poll(ctx context.Context, w *wait.Waiter, r *Receipt) (ok bool, 
 		}
 		var tail journal.Word
 		var loans loanCount
-		backlog := int64(q.tailSeen.Load() - q.log.Head.Load().Count())
+		backlog := q.backlogSeen()
 		if backlog <= 0 || !turn {
 			q.takePace.BeforeLook(w.Patience)
 			tail = q.log.Tail.Load()

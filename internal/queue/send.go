@@ -123,6 +123,7 @@ func (q *Queue) hasSurplusRoom(n int) bool {
 
 func (q *Queue) awaitRoom(s *Sending, msgs []codec.Message) (n int, err error) {
 	w := q.lines.Waiter(wait.Givers, s.Patience)
+	w.Pace = &q.sendPace
 	for n == 0 && err == nil {
 		n, err = q.pollRoom(s, &w, msgs)
 	}
@@ -186,7 +187,7 @@ func (q *Queue) put(s *Sending, msgs []codec.Message) (n int, err error) {
 	// The head only moves on, so an old reading of it errs on the safe side.
 	vacant := q.vacancies(tail, q.headSeen.Count, loans)
 	if vacant < int64(len(msgs)) {
-		vacant = q.lookAtHead(s, tail, loans)
+		vacant = q.lookAtHead(s.Patience, tail, loans)
 	}
 	switch {
 	case tail&journal.Sealed != 0:
@@ -202,12 +203,11 @@ func (q *Queue) put(s *Sending, msgs []codec.Message) (n int, err error) {
 	return n, err
 }
 
-func (q *Queue) lookAtHead(s *Sending, tail journal.Word, loans loanCount) (vacant int64) {
-	q.sendPace.BeforeLook(s.Patience)
+func (q *Queue) lookAtHead(p wait.Patience, tail journal.Word, loans loanCount) (vacant int64) {
+	q.sendPace.BeforeLook(p)
 	q.headSeen.Count = q.log.Head.Load().Count()
-	if vacant = q.vacancies(tail, q.headSeen.Count, loans); q.capacity >= 4*wait.Trickle {
-		q.sendPace.Found(vacant)
-	}
+	vacant = q.vacancies(tail, q.headSeen.Count, loans)
+	q.sendPace.FoundRoom(vacant, q.capacity)
 	return vacant
 }
 

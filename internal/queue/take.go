@@ -43,7 +43,7 @@ func (q *Queue) take(ctx context.Context, p wait.Patience, r *Receipt) (ok bool,
 }
 
 func (q *Queue) unlockHead() {
-	caughtUp := q.log.Head.Load().Count() >= q.tailSeen.Load()
+	caughtUp := q.backlogSeen() <= 0
 	q.headGuard.Unlock()
 	if q.lines.Wake(wait.Givers); caughtUp {
 		q.log.Tidy()
@@ -84,7 +84,7 @@ func (q *Queue) takeLocked(r *Receipt) (ok bool, err error) {
 // sender that offered it.
 func (q *Queue) lookAtTail(head journal.Word) bool {
 	tail := q.log.Tail.Load()
-	q.takePace.Found(int64(tail.Count() - head.Count()))
+	q.takePace.FoundMessages(int64(tail.Count() - head.Count()))
 	q.tailSeen.Store(tail.Count())
 	return head.Count() < tail.Count() || tail&journal.Offered != 0 && q.takeOffer(tail)
 }

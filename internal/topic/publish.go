@@ -96,6 +96,7 @@ func (t *Topic) vacancies(tail, slowest uint64) int64 {
 
 func (t *Topic) awaitRoom(p *publishing, msg []codec.Message) error {
 	w := t.lines.Waiter(wait.Givers, p.patience)
+	w.Pace = &t.pace
 	defer w.Leave()
 	for {
 		turn, err := w.Look(p.ctx)
@@ -146,9 +147,8 @@ func (t *Topic) put(p *publishing, msg []codec.Message) (done bool, err error) {
 	if vacant <= 0 {
 		t.pace.BeforeLook(p.patience)
 		t.shared.slowest = t.findSlowest().count
-		if vacant = t.vacancies(tail.Count(), t.shared.slowest); t.Handle.Count >= 4*wait.Trickle {
-			t.pace.Found(vacant)
-		}
+		vacant = t.vacancies(tail.Count(), t.shared.slowest)
+		t.pace.FoundRoom(vacant, t.Handle.Count)
 	}
 	grew := false
 	if tail&journal.Sealed != 0 {

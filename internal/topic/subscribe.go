@@ -155,7 +155,7 @@ func (s *Subscription) Receive(ctx context.Context, p wait.Patience, r *Receipt)
 
 func (s *Subscription) waiter(p wait.Patience) wait.Waiter {
 	w := s.lines.Waiter(wait.Unordered, p)
-	w.Outlives = true
+	w.Outlives, w.Pace = true, &s.pace
 	return w
 }
 
@@ -200,7 +200,7 @@ func (s *Subscription) take(p wait.Patience, r *Receipt) (ok bool, err error) {
 	if s.at.Count >= s.tailSeen {
 		s.pace.BeforeLook(p)
 		s.tailSeen = s.log.Tail.Load().Count()
-		if s.pace.Found(int64(s.tailSeen - s.at.Count)); s.at.Count >= s.tailSeen {
+		if s.pace.FoundMessages(int64(s.tailSeen - s.at.Count)); s.at.Count >= s.tailSeen {
 			return false, nil
 		}
 	}

@@ -76,6 +76,15 @@ func (g *Guard) Grab() bool {
 	return ok
 }
 
+// GrabAlone is Grab, but only if nobody waits. It needs no clock, and is inlined.
+func (g *Guard) GrabAlone() bool {
+	if g.line.oldest.Load() != 0 || !g.word.CompareAndSwap(0, uint64(g.lines.slot.Ref)) {
+		return false
+	}
+	g.taken()
+	return true
+}
+
 // TryLock is Lock, but gives errs.Busy if a live handle holds the guard.
 func (g *Guard) TryLock() (repair bool, err error) {
 	return g.lockSlowly(context.Background(), Brief, true)

@@ -1,0 +1,215 @@
+package codec
+
+import (
+	"encoding/binary"
+	"reflect"
+	"slices"
+)
+
+// Most fields are numbers, booleans or short strings with short names. This file moves runs of
+// such fields with no call for each, which is most of the cost of a small struct. It works on each
+// field through a window, so that it needs no other check of bounds.
+
+const (
+	headSize    = 16 // holds a key, and the code after it
+	shortString = 32 // is longer than any that has its length in its code
+	windowSize  = 64 // holds both
+	flatFields  = 15 // the most that a map has in its code
+)
+
+type window [windowSize]byte
+
+// A class says how a usual field's value is written.
+type class uint8
+
+const (
+	unusual class = iota
+	bits64        // always the same code, and then the value's bits
+	bits32
+	word // an int or a uint, in as few bytes as hold it
+	truth
+	text
+)
+
+// A usualForm is how a field comes from our own encoder. Its head is its key, and its code
+// too if that never changes.
+type usualForm struct {
+	head, mask [2]uint64
+	headLength uint8
+	class      class
+}
+
+var fixedCodes = map[reflect.Kind]byte{
+	reflect.Int32: codeInt32, reflect.Uint32: codeUint32, reflect.Float32: codeFloat,
+	reflect.Int64: codeInt64, reflect.Uint64: codeUint64, reflect.Float64: codeDouble,
+}
+
+func usualFormOf(key string, kind reflect.Kind) (u usualForm) {
+	head := []byte(key)
+	switch kind {
+	case reflect.Int64, reflect.Uint64, reflect.Float64:
+		u.class, head = bits64, append(head, fixedCodes[kind])
+	case reflect.Int32, reflect.Uint32, reflect.Float32:
+		u.class, head = bits32, append(head, fixedCodes[kind])
+	case reflect.Int, reflect.Uint:
+		u.class = word
+	case reflect.Bool:
+		u.class = truth
+	case reflect.String:
+		u.class = text
+	}
+	if u.class == unusual || len(head) > headSize {
+		return usualForm{}
+	}
+	for i, b := range head {
+		u.head[i/8] |= uint64(b) << (i % 8 * 8)
+		u.mask[i/8] |= 0xff << (i % 8 * 8)
+	}
+	u.headLength = uint8(len(head))
+	return u
+}
+
+// afterHead returns where the head ends, in a way that shows the compiler how small that is.
+func (u *usualForm) afterHead() int { return int(u.headLength) % (2 * headSize) }
+
+// appendUsual writes the first of the fields, for as long as they are usual, and returns how
+// many those are.
+func appendUsual(out []byte, fields []*field, a address) ([]byte, int) {
+	fields = fields[:min(len(fields), flatFields)]
+	out = slices.Grow(out, len(fields)*windowSize)
+	end := len(out)
+	for i, f := range fields {
+		w, at, from := (*window)(out[end:end+windowSize]), f.afterHead(), a.plus(f.offset)
+		binary.LittleEndian.PutUint64(w[:], f.head[0])
+		binary.LittleEndian.PutUint64(w[8:], f.head[1])
+		switch {
+		case f.class == bits64:
+			binary.BigEndian.PutUint64(w[at:at+8], *as[uint64](from))
+			end += at + 8
+		case f.class == bits32:
+			binary.BigEndian.PutUint32(w[at:at+4], *as[uint32](from))
+			end += at + 4
+		case f.class == text && len(*as[string](from)) < shortString:
+			s := *as[string](from)
+			w[at] = codeFixedStrLow | byte(len(s))
+			end += at + 1 + copy(w[at+1:at+shortString], s)
+		case f.class == word || f.class == truth:
+			written, _ := appendScalar(w[:at], f.plan.kind, from)
+			end += len(written)
+		default:
+			return out[:end], i
+		}
+	}
+	return out[:end], len(fields)
+}
+
+// flatStruct is message for a flat struct that fits and whose strings are short, and else
+// reports false. Unlike message it needs no slot, since a does not escape.
+func (e *encoder) flatStruct(m *Message, p *plan, a address, limit int) bool {
+	start := len(e.buf)
+	out, n := appendUsual(append(e.buf, codeFixedMapLow|byte(len(p.fields))), p.fields, a)
+	if n < len(p.fields) || len(out)-start > limit {
+		return false
+	}
+	e.buf, m.Data = out, out[start:len(out):len(out)]
+	return true
+}
+
+// usualFields decodes the first of the fields, for as long as they come in order and in their
+// usual forms. It returns how many those are, and how many bytes they take. A window may reach
+// into the input's spare capacity, but nothing that is found there is used.
+func usualFields(in []byte, fields []*field, a address) (n, pos int) {
+	var found [flatFields + 1]foundString
+	strings := uint(0)
+run:
+	for _, f := range fields[:min(len(fields), flatFields)] {
+		if cap(in)-pos < windowSize {
+			break
+		}
+		w, at := (*window)(in[pos:pos+windowSize]), f.afterHead()
+		if (binary.LittleEndian.Uint64(w[:])^f.head[0])&f.mask[0]|(binary.LittleEndian.Uint64(w[8:])^f.head[1])&f.mask[1] != 0 {
+			break
+		}
+		switch next := pos + at; {
+		case f.class == bits64 && next+8 <= len(in):
+			*as[uint64](a.plus(f.offset)), pos = binary.BigEndian.Uint64(w[at:at+8]), next+8
+		case f.class == bits32 && next+4 <= len(in):
+			*as[uint32](a.plus(f.offset)), pos = binary.BigEndian.Uint32(w[at:at+4]), next+4
+		case f.class == text && w[at]-codeFixedStrLow < shortString && next+int(w[at]-codeFixedStrLow) < len(in):
+			pos = next + 1 + int(w[at]-codeFixedStrLow)
+			found[strings%uint(len(found))] = foundString{uint16(n), uint16(next + 1), uint16(pos)}
+			strings++
+		case f.class == word && w[at] <= codePosFixedNumHigh && next < len(in):
+			*as[uint](a.plus(f.offset)), pos = uint(w[at]), next+1
+		case f.class == word && fitsAnyInt(w[at], w[at+1]) && next+int(formats[w[at]].width) < len(in):
+			width := formats[w[at]].width
+			*as[uint](a.plus(f.offset)), pos = uint(binary.BigEndian.Uint32(w[at+1:at+5])>>(32-8*width)), next+1+int(width)
+		case f.class == truth && w[at]|1 == codeTrue && next < len(in):
+			*as[bool](a.plus(f.offset)), pos = w[at] == codeTrue, next+1
+		default:
+			break run
+		}
+		n++
+	}
+	if strings > 0 { // they share one allocation, with what lies between them
+		start := found[0].start
+		all := string(in[start:found[strings-1].end])
+		for _, s := range found[:strings] {
+			*as[string](a.plus(fields[s.field].offset)) = all[s.start-start : s.end-start]
+		}
+	}
+	return n, pos
+}
+
+// A foundString says where in the input a field's text lies.
+type foundString struct{ field, start, end uint16 }
+
+// fitsAnyInt reports whether the integer that begins with these bytes is from 128 to 2³¹-1.
+func fitsAnyInt(code, first byte) bool {
+	return code == codeUint8 || code == codeUint16 || code == codeUint32 && first < 0x80
+}
+
+// decodeFlat fills a flat struct from a message that comes just as the encoder writes it, and
+// else reports false. Unlike a decoder it needs no slot, since a does not escape.
+func (p *plan) decodeFlat(in []byte, a address) bool {
+	if len(in) == 0 || in[0] != codeFixedMapLow|byte(len(p.fields)) {
+		return false
+	}
+	n, size := usualFields(in[1:], p.fields, a)
+	return n == len(p.fields) && 1+size == len(in)
+}
+
+// A Shortcut decodes the usual message for a T from where it lies, with no Landing. It runs none
+// of the user's code, so it may be used under a guard.
+type Shortcut[T any] struct {
+	exists bool
+	flat   *plan // or nil, if T is []byte
+}
+
+// NewShortcut returns the shortcut for T, which exists only for bytes and for flat structs.
+func NewShortcut[T any]() Shortcut[T] {
+	if p := planOf(reflect.TypeFor[T]()); p.kind == reflect.Struct && p.flat {
+		return Shortcut[T]{true, p}
+	}
+	return Shortcut[T]{exists: reflect.TypeFor[T]() == reflect.TypeFor[[]byte]()}
+}
+
+// Exists reports whether Decode may be called.
+func (s Shortcut[T]) Exists() bool { return s.exists }
+
+// Decode sets *into as Landing.Decode would, and keeps no reference to data. If the message is
+// not the usual one, it changes nothing and reports false.
+func (s Shortcut[T]) Decode(form Form, data []byte, into *T) (ok bool) {
+	if s.flat == nil {
+		if ok = form != Packed && len(data) > 0; ok {
+			bytes := as[[]byte](addressOf(into))
+			*bytes = append((*bytes)[:0], data...)
+		}
+		return ok
+	}
+	var fresh T
+	if ok = form == Packed && s.flat.decodeFlat(data, addressOf(&fresh)); ok {
+		*into = fresh
+	}
+	return ok
+}
