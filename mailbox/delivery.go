@@ -26,8 +26,8 @@ type Delivery[T any] struct {
 	From    Sender
 	Attempt int // 1 the first time
 
-	q       *queue.Queue
-	receipt queue.Receipt
+	q    *queue.Queue
+	debt queue.Debt
 
 	mu      sync.Mutex
 	settled bool
@@ -51,15 +51,15 @@ func (m *Mailbox[T]) Accept(ctx context.Context) (*Delivery[T], error) {
 }
 
 func (m *Mailbox[T]) accept(ctx context.Context, p wait.Patience) (*Delivery[T], error) {
-	d := newDelivery[T]()
-	err := m.q.Receive(ctx, p, &d.receipt)
-	if err == nil {
-		err = d.fill(m.q, "")
-	}
-	if err != nil {
+	var landing codec.Landing[T]
+	defer landing.Release()
+	r := queue.Receipt{Mode: journal.Keep}
+	r.Data = landing.Buffer(nil)
+	if err := m.q.Receive(ctx, p, &r); err != nil {
 		return nil, m.op("accept from", err)
 	}
-	return d, nil
+	d, err := deliver(m.q, &r, &landing, "")
+	return d, m.op("accept from", err)
 }
 
 // TryAccept is Accept, but gives [ErrEmpty] rather than wait.
@@ -67,17 +67,14 @@ func (m *Mailbox[T]) TryAccept() (*Delivery[T], error) {
 	return m.accept(context.Background(), wait.Brief)
 }
 
-func newDelivery[T any]() *Delivery[T] {
-	return &Delivery[T]{receipt: queue.Receipt{Mode: journal.Keep}, parent: context.Background()}
-}
-
-func (d *Delivery[T]) fill(q *queue.Queue, from string) (err error) {
-	d.q, d.From, d.Attempt = q, Sender{from, d.receipt.PID}, d.receipt.Attempt
-	d.Value, err = decode[T](&d.receipt.Message)
-	if d.receipt.Data = nil; err != nil {
+// deliver decodes a message that was borrowed, or else fails it.
+func deliver[T any](q *queue.Queue, r *queue.Receipt, landing *codec.Landing[T], from string) (*Delivery[T], error) {
+	d := &Delivery[T]{From: Sender{from, r.PID}, Attempt: r.Attempt, q: q, debt: r.Debt, parent: context.Background()}
+	if err := landing.Decode(&r.Message.Message, &d.Value); err != nil {
 		_ = d.Fail(err) // the error that matters is the first
+		return nil, err
 	}
-	return err
+	return d, nil
 }
 
 // Context returns a context that ends when the delivery is settled, and for a
@@ -95,7 +92,7 @@ func (c deliveryContext[T]) Value(key any) any     { return c.d.watch().Value(ke
 // caller's own, and turn its timeout into a remote error.
 func (c deliveryContext[T]) Deadline() (time.Time, bool) {
 	ours, limited := c.d.parent.Deadline()
-	if theirs, ok := c.d.receipt.Taken.Deadline(); ok && (!limited || theirs.Before(ours)) {
+	if theirs, ok := c.d.debt.Taken.Deadline(); ok && (!limited || theirs.Before(ours)) {
 		return theirs, true
 	}
 	return ours, limited
@@ -108,11 +105,11 @@ func (d *Delivery[T]) watch() context.Context {
 		return d.ctx
 	}
 	d.ctx, d.cancel = context.WithCancel(d.parent)
-	if d.settled || d.receipt.IsCall() && !d.q.CallerWaits(d.receipt.Taken) {
+	if d.settled || d.debt.IsCall() && !d.q.CallerWaits(d.debt.Taken) {
 		d.cancel()
-	} else if d.receipt.IsCall() {
+	} else if d.debt.IsCall() {
 		go func() {
-			d.q.AwaitCaller(d.ctx, d.receipt.Taken)
+			d.q.AwaitCaller(d.ctx, d.debt.Taken)
 			d.cancel()
 		}()
 	}
@@ -128,10 +125,10 @@ func (d *Delivery[T]) settle(op string, outcome queue.Outcome, answer func(queue
 	switch {
 	case again:
 		err = errs.Invalid("the delivery was settled already")
-	case d.receipt.IsCall():
-		err = answer(d.receipt.Taken)
+	case d.debt.IsCall():
+		err = answer(d.debt.Taken)
 	default:
-		err = d.q.Settle(d.receipt.Loan, outcome)
+		err = d.q.Settle(d.debt.Loan, outcome)
 	}
 	if cancel != nil {
 		cancel()
@@ -142,16 +139,18 @@ func (d *Delivery[T]) settle(op string, outcome queue.Outcome, answer func(queue
 // Reply answers a call with v, and never waits for the caller. If the caller has
 // gone, v reaches nobody and that is no error. If v is too large or cannot be
 // encoded, both sides get an error. For a plain message Reply is Ack.
-func (d *Delivery[T]) Reply(v any) error {
+func (d *Delivery[T]) Reply(v any) error { return reply(d, v) }
+
+func reply[Req, Resp any](d *Delivery[Req], v Resp) error {
 	return d.settle("reply on", queue.Done, func(call queue.Call) error {
 		var scratch codec.Scratch
 		defer scratch.Release()
-		reply, err := codec.Encode(&scratch, v, int(d.q.Handle.MaxSize))
+		message, err := codec.Encode(&scratch, v, int(d.q.Handle.MaxSize))
 		if err != nil {
 			_ = d.q.Fail(call, queue.Failure{Text: "cannot send the reply: " + err.Error(), TooLarge: errors.Is(err, ErrTooLarge)})
 			return err
 		}
-		return d.q.Reply(call, reply)
+		return d.q.Reply(call, message)
 	})
 }
 

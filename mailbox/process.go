@@ -8,6 +8,7 @@ import (
 	"github.com/pipepost/pipepost/internal/codec"
 	"github.com/pipepost/pipepost/internal/direct"
 	"github.com/pipepost/pipepost/internal/errs"
+	"github.com/pipepost/pipepost/internal/journal"
 	"github.com/pipepost/pipepost/internal/names"
 	"github.com/pipepost/pipepost/internal/object"
 	"github.com/pipepost/pipepost/internal/queue"
@@ -94,15 +95,16 @@ func (p *Process[T]) receive(ctx context.Context, only string) (v T, from string
 // Accept is Receive that takes the message on loan, and so can reply to a call.
 // Its queues end with this process, so a loan returns only by Requeue or Return.
 func (p *Process[T]) Accept(ctx context.Context) (*Delivery[T], error) {
-	d := newDelivery[T]()
-	l, err := p.node.Receive(ctx, "", &d.receipt)
+	var landing codec.Landing[T]
+	defer landing.Release()
+	r := queue.Receipt{Mode: journal.Keep}
+	r.Data = landing.Buffer(nil)
+	l, err := p.node.Receive(ctx, "", &r)
+	var d *Delivery[T]
 	if err == nil {
-		err = d.fill(l.Queue, l.From)
+		d, err = deliver(l.Queue, &r, &landing, l.From)
 	}
-	if err != nil {
-		return nil, errs.Op("accept as", p.node.Handle.Name, err)
-	}
-	return d, nil
+	return d, errs.Op("accept as", p.node.Handle.Name, err)
 }
 
 // Watch returns nil once the named process has died or closed, and at once if the

@@ -7,6 +7,7 @@ import (
 	"fmt"
 	"io"
 	"log"
+	"reflect"
 	"runtime/debug"
 	"sync"
 
@@ -114,9 +115,11 @@ func (s *server[Req, Resp]) answer(d *Delivery[Req]) {
 	}()
 	d.parent = s.handlers
 	resp, err := s.handle(d.Context(), d.Value)
-	if returned = true; err == nil {
+	if returned = true; err == nil && reflect.TypeFor[Resp]().Kind() != reflect.Interface {
+		_ = reply(d, resp) // which saves putting it in an interface
+	} else if err == nil {
 		_ = d.Reply(resp)
-	} else if s.handlers.Err() != nil && !d.receipt.IsCall() {
+	} else if s.handlers.Err() != nil && !d.debt.IsCall() {
 		_ = d.Requeue() // it was interrupted, not refused
 	} else {
 		_ = d.Fail(err)

@@ -17,15 +17,22 @@ type Landing[T any] struct{ pooled *decoder }
 var decoderPool = sync.Pool{New: func() any { return &decoder{reader: reader{in: make([]byte, 0, 1024)}} }}
 
 // Buffer returns an empty slice to append the message to. For a T made of bytes
-// it is into's own memory, which saves a copy.
+// it is into's own memory, which saves a copy, or none if into is nil.
 func (l *Landing[T]) Buffer(into *T) []byte {
 	switch p := any(into).(type) {
 	case *[]byte:
-		return (*p)[:0]
+		return emptied(p)
 	case *msgpack.RawMessage:
-		return (*p)[:0]
+		return emptied(p)
 	}
 	return l.decoder().in[:0]
+}
+
+func emptied[B ~[]byte](bytes *B) []byte {
+	if bytes == nil {
+		return nil
+	}
+	return (*bytes)[:0]
 }
 
 func (l *Landing[T]) decoder() *decoder {

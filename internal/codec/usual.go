@@ -175,6 +175,9 @@ func (p *plan) decodeFlat(in []byte, a address) bool {
 	if len(in) == 0 || in[0] != codeFixedMapLow|byte(len(p.fields)) {
 		return false
 	}
+	if cap(in)-len(in) < windowSize && len(in) <= 3*windowSize { // the last windows would not fit
+		in = append(make([]byte, 0, 4*windowSize), in...)
+	}
 	n, size := usualFields(in[1:], p.fields, a)
 	return n == len(p.fields) && 1+size == len(in)
 }

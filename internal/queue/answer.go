@@ -31,9 +31,6 @@ func (c Call) Deadline() (time.Time, bool) {
 	return time.Now().Add(c.deadline - sys.Now()), true
 }
 
-// IsCall reports whether the message that was borrowed is a call.
-func (r *Receipt) IsCall() bool { return r.Taken.id != 0 }
-
 // takerTag tells the taker of a call from its caller among those who wait.
 const takerTag = 1 << 63
 

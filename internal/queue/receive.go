@@ -21,9 +21,17 @@ type Receipt struct {
 	Mode journal.Mode
 
 	Attempt int
-	Loan    Loan // of a borrowed message that is not a call
-	Taken   Call // of a borrowed call
+	Debt
 }
+
+// A Debt is what the borrower of a message must settle or answer.
+type Debt struct {
+	Loan  Loan // of a message that is not a call
+	Taken Call
+}
+
+// IsCall reports whether the message that was borrowed is a call.
+func (d *Debt) IsCall() bool { return d.Taken.id != 0 }
 
 func (r *Receipt) borrows() bool { return r.Mode == journal.Keep || r.Mode == journal.InPlace }
 
