@@ -52,7 +52,7 @@ func Register[T any](name string, capacity int, opts ...Option) (*Process[T], er
 
 // Send sends v to the named process. It waits, and fails, as [Mailbox.Send] does.
 func (p *Process[T]) Send(ctx context.Context, to string, v T) error {
-	return errs.Op("send to", to, p.node.Use(ctx, to, func(q *queue.Queue) error { return send(ctx, wait.Patient, q, v) }))
+	return errs.Op("send to", to, p.node.Use(ctx, to, func(q *queue.Queue) error { return send(ctx, wait.Patient, q, &v) }))
 }
 
 // CallProcess is [Call] to the named process, which answers through

@@ -22,7 +22,7 @@ func (m *Mailbox[T]) Send(ctx context.Context, v T) error {
 	if p, ok := any(&v).(*[]byte); ok && *p != nil && int64(len(*p)) <= m.q.Handle.MaxSize && m.q.SendShort(ctx, &codec.Message{Form: codec.Bytes, Data: *p}) {
 		return nil
 	}
-	if err := send(ctx, wait.Patient, m.q, v); err != nil {
+	if err := send(ctx, wait.Patient, m.q, &v); err != nil {
 		return m.op("send to", err)
 	}
 	return nil
@@ -31,10 +31,10 @@ func (m *Mailbox[T]) Send(ctx context.Context, v T) error {
 // TrySend is Send, but gives [ErrFull] rather than wait. At capacity 0, if a
 // receiver is waiting, it offers v for up to about 10 ms.
 func (m *Mailbox[T]) TrySend(v T) error {
-	return m.op("send to", send(context.Background(), wait.Brief, m.q, v))
+	return m.op("send to", send(context.Background(), wait.Brief, m.q, &v))
 }
 
-func send[T any](ctx context.Context, p wait.Patience, q *queue.Queue, v T) (err error) {
+func send[T any](ctx context.Context, p wait.Patience, q *queue.Queue, v *T) (err error) {
 	var msg [1]codec.Message
 	var scratch codec.Scratch
 	if err = codec.EncodeInto(&msg[0], &scratch, v, int(q.Handle.MaxSize)); err == nil && !q.SendShort(ctx, &msg[0]) {
@@ -106,7 +106,7 @@ func (m *Mailbox[T]) sendPart(ctx context.Context, vs []T) (int, error) {
 	)
 	defer scratch.Release()
 	for ; n < len(vs) && scratch.Len() < batchBytes; n++ {
-		if encodeErr = codec.EncodeInto(&msgs[n], &scratch, vs[n], int(m.q.Handle.MaxSize)); encodeErr != nil {
+		if encodeErr = codec.EncodeInto(&msgs[n], &scratch, &vs[n], int(m.q.Handle.MaxSize)); encodeErr != nil {
 			break
 		}
 	}

@@ -99,7 +99,7 @@ func (t *Topic[T]) publish(ctx context.Context, p wait.Patience, v T) (err error
 	}
 	var msg [1]codec.Message
 	var scratch codec.Scratch
-	if err = codec.EncodeInto(&msg[0], &scratch, v, int(t.t.Handle.MaxSize)); err == nil {
+	if err = codec.EncodeInto(&msg[0], &scratch, &v, int(t.t.Handle.MaxSize)); err == nil {
 		err = t.t.Publish(ctx, p, msg[:])
 	}
 	scratch.Release()

@@ -58,13 +58,13 @@ var packedNil = []byte{codeNil}
 // Encode returns v as a message of at most limit bytes. The message may share
 // memory with v, and must not be written to.
 func Encode[T any](s *Scratch, v T, limit int) (m Message, err error) {
-	err = EncodeInto(&m, s, v, limit)
+	err = EncodeInto(&m, s, &v, limit)
 	return m, err
 }
 
-// EncodeInto is Encode into a zero Message, which saves copying one.
-func EncodeInto[T any](m *Message, s *Scratch, v T, limit int) (err error) {
-	switch p := any(&v).(type) {
+// EncodeInto is Encode into a zero Message, which saves copying that and the value.
+func EncodeInto[T any](m *Message, s *Scratch, v *T, limit int) (err error) {
+	switch p := any(v).(type) {
 	case *[]byte:
 		if m.Form, m.Data = Bytes, *p; *p == nil {
 			m.Form, m.Data = Packed, packedNil
@@ -81,10 +81,10 @@ func EncodeInto[T any](m *Message, s *Scratch, v T, limit int) (err error) {
 	default:
 		e := s.encoder()
 		slot := slotIn[T](&e.slots)
-		if slot.plan.flat && e.flatStruct(m, slot.plan, addressOf(&v), limit) {
+		if slot.plan.flat && e.flatStruct(m, slot.plan, addressOf(v), limit) {
 			return nil
 		}
-		slot.value = v
+		slot.value = *v
 		*m, err = e.message(slot.plan, addressOf(&slot.value), limit)
 		slot.value = *new(T)
 		return err
