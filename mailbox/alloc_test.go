@@ -36,3 +36,17 @@ func TestSteadySendAndReceiveIntoAllocateNothing(t *testing.T) {
 		}
 	}
 }
+
+func TestStructOfScalarsAllocatesOnceForAllItsShortStrings(t *testing.T) {
+	for _, l := range allLanes {
+		s := newSite(t)
+		m := create[reading](s, "box", several, l.with()...)
+		out := reading{1, "here", "now"}
+		var in reading
+		var err error
+		allocations := testing.AllocsPerRun(200, func() { err = errors.Join(err, m.Send(s.ctx, out), m.ReceiveInto(s.ctx, &in)) })
+		require.NoError(t, err)
+		assert.Equal(t, out, in)
+		assert.EqualValues(t, 1, allocations, l)
+	}
+}

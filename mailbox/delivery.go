@@ -55,7 +55,7 @@ func (m *Mailbox[T]) accept(ctx context.Context, p wait.Patience) (*Delivery[T],
 	defer landing.Release()
 	r := queue.Receipt{Mode: journal.Keep}
 	r.Data = landing.Buffer(nil)
-	if err := m.q.Receive(ctx, p, &r); err != nil {
+	if err := m.q.Receive(ctx, p, &r, nil); err != nil {
 		return nil, m.op("accept from", err)
 	}
 	d, err := deliver(m.q, &r, &landing, "")

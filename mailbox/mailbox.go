@@ -35,8 +35,8 @@ import (
 
 // A Mailbox is one handle on a queue of messages.
 type Mailbox[T any] struct {
-	q        *queue.Queue
-	shortcut codec.Shortcut[T]
+	q    *queue.Queue
+	flat *codec.Flat[T] // or nil
 }
 
 // Create makes a mailbox that holds up to capacity messages, and makes the caller
@@ -132,7 +132,7 @@ func attach[T any](op, name string, get func() (*object.Handle, error)) (*Mailbo
 	if err != nil {
 		return nil, err
 	}
-	return &Mailbox[T]{q, codec.NewShortcut[T]()}, nil
+	return &Mailbox[T]{q, codec.FlatOf[T]()}, nil
 }
 
 // attachAs gets a handle for values of type T, and makes a queue or a topic of it.

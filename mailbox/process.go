@@ -12,7 +12,6 @@ import (
 	"github.com/pipepost/pipepost/internal/names"
 	"github.com/pipepost/pipepost/internal/object"
 	"github.com/pipepost/pipepost/internal/queue"
-	"github.com/pipepost/pipepost/internal/wait"
 )
 
 // A Process sends to other processes by name, and receives from them. Each
@@ -52,7 +51,7 @@ func Register[T any](name string, capacity int, opts ...Option) (*Process[T], er
 
 // Send sends v to the named process. It waits, and fails, as [Mailbox.Send] does.
 func (p *Process[T]) Send(ctx context.Context, to string, v T) error {
-	return errs.Op("send to", to, p.node.Use(ctx, to, func(q *queue.Queue) error { return send(ctx, wait.Patient, q, &v) }))
+	return errs.Op("send to", to, p.node.Use(ctx, to, func(q *queue.Queue) error { return send(&queue.Sending{Ctx: ctx}, q, &v) }))
 }
 
 // CallProcess is [Call] to the named process, which answers through

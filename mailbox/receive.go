@@ -47,20 +47,25 @@ func (m *Mailbox[T]) receive(ctx context.Context, p wait.Patience, v *T) error {
 	if v == nil {
 		return errNilPointer
 	}
-	if m.shortcut.Exists() && m.q.ReceiveShort(ctx, func(form codec.Form, data []byte) bool { return m.shortcut.Decode(form, data, v) }) {
-		return nil
-	}
 	var r queue.Receipt
 	if bytes, ok := any(v).(*[]byte); ok { // as below, with fewer steps
 		r.Data = *bytes
-		if err := m.q.Receive(ctx, p, &r); err != nil {
+		if err := m.q.Receive(ctx, p, &r, nil); err != nil {
 			return err
 		}
 		return codec.DecodeBytes(&r.Message.Message, bytes)
 	}
 	var landing codec.Landing[T]
-	r.Data = landing.Buffer(v)
-	err := m.q.Receive(ctx, p, &r)
+	if m.flat != nil {
+		r.Mode = journal.View
+	} else {
+		r.Data = landing.Buffer(v)
+	}
+	var viewErr error
+	err := m.q.Receive(ctx, p, &r, func(form codec.Form, data []byte) { viewErr = m.flat.Decode(form, data, v) })
+	if r.Viewed && err == nil {
+		return viewErr
+	}
 	if err == nil {
 		err = landing.Decode(&r.Message.Message, v)
 	}
@@ -89,7 +94,7 @@ func (m *Mailbox[T]) ReceiveInPlace(ctx context.Context, use func([]byte) error)
 	defer memory.GiveBack()
 	r := queue.Receipt{Mode: journal.InPlace}
 	r.Data = memory.Bytes
-	if err := m.q.Receive(ctx, wait.Patient, &r); err != nil {
+	if err := m.q.Receive(ctx, wait.Patient, &r, nil); err != nil {
 		return m.op(op, err)
 	}
 	if r.Buffer == 0 {

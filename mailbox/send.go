@@ -17,28 +17,31 @@ import (
 // On error v is never delivered, unless the disk of a [Durable] mailbox has failed. The
 // error is ctx's if that ends first, fs.ErrClosed if the handle is closed, [ErrSealed],
 // [ErrTooLarge], [ErrQuota], or [ErrGone] if the last owner dies or closes.
-func (m *Mailbox[T]) Send(ctx context.Context, v T) error {
+func (m *Mailbox[T]) Send(ctx context.Context, v T) (err error) {
+	s := queue.Sending{Ctx: ctx}
 	// Encoding these would change nothing, and costs a tenth of a send.
-	if p, ok := any(&v).(*[]byte); ok && *p != nil && int64(len(*p)) <= m.q.Handle.MaxSize && m.q.SendShort(ctx, &codec.Message{Form: codec.Bytes, Data: *p}) {
+	if p, ok := any(&v).(*[]byte); ok && *p != nil && int64(len(*p)) <= m.q.Handle.MaxSize {
+		_, err = m.q.Send(&s, []codec.Message{{Form: codec.Bytes, Data: *p}})
+	} else {
+		err = send(&s, m.q, &v)
+	}
+	if err == nil {
 		return nil
 	}
-	if err := send(ctx, wait.Patient, m.q, &v); err != nil {
-		return m.op("send to", err)
-	}
-	return nil
+	return m.op("send to", err)
 }
 
 // TrySend is Send, but gives [ErrFull] rather than wait. At capacity 0, if a
 // receiver is waiting, it offers v for up to about 10 ms.
 func (m *Mailbox[T]) TrySend(v T) error {
-	return m.op("send to", send(context.Background(), wait.Brief, m.q, &v))
+	return m.op("send to", send(&queue.Sending{Ctx: context.Background(), Patience: wait.Brief}, m.q, &v))
 }
 
-func send[T any](ctx context.Context, p wait.Patience, q *queue.Queue, v *T) (err error) {
+func send[T any](s *queue.Sending, q *queue.Queue, v *T) (err error) {
 	var msg [1]codec.Message
 	var scratch codec.Scratch
-	if err = codec.EncodeInto(&msg[0], &scratch, v, int(q.Handle.MaxSize)); err == nil && !q.SendShort(ctx, &msg[0]) {
-		_, err = q.Send(&queue.Sending{Ctx: ctx, Patience: p}, msg[:])
+	if err = codec.EncodeInto(&msg[0], &scratch, v, int(q.Handle.MaxSize)); err == nil {
+		_, err = q.Send(s, msg[:])
 	}
 	scratch.Release()
 	return err
@@ -89,7 +92,7 @@ func (m *Mailbox[T]) SendBatch(ctx context.Context, vs []T) (sent int, err error
 	if err := m.q.BeginBatch(); err != nil {
 		return 0, m.op("send to", err)
 	}
-	for first := true; err == nil && (first || sent < len(vs)); first = false {
+	for err == nil && sent < len(vs) {
 		var n int
 		n, err = m.sendPart(ctx, vs[sent:min(sent+batchMessages, len(vs))])
 		sent += n
@@ -97,7 +100,7 @@ func (m *Mailbox[T]) SendBatch(ctx context.Context, vs []T) (sent int, err error
 	return sent, m.op("send to", cmp.Or(m.q.EndBatch(sent), err))
 }
 
-func (m *Mailbox[T]) sendPart(ctx context.Context, vs []T) (int, error) {
+func (m *Mailbox[T]) sendPart(ctx context.Context, vs []T) (sent int, err error) {
 	var (
 		scratch   codec.Scratch
 		msgs      [batchMessages]codec.Message
@@ -110,6 +113,11 @@ func (m *Mailbox[T]) sendPart(ctx context.Context, vs []T) (int, error) {
 			break
 		}
 	}
-	sent, err := m.q.Send(&queue.Sending{Ctx: ctx, InBatch: true}, msgs[:n])
+	s := queue.Sending{Ctx: ctx, Unsynced: true}
+	for sent < n && err == nil {
+		var more int
+		more, err = m.q.Send(&s, msgs[sent:n])
+		sent += more
+	}
 	return sent, cmp.Or(err, encodeErr)
 }

@@ -7,7 +7,6 @@ import (
 	"fmt"
 	"io"
 	"log"
-	"reflect"
 	"runtime/debug"
 	"sync"
 
@@ -33,7 +32,7 @@ func Serve[Req, Resp any](ctx context.Context, m *Mailbox[Req], workers int, han
 	if err := codec.CheckType[Resp](); err != nil {
 		return m.op("serve", err)
 	}
-	s := server[Req, Resp]{m: m, handle: handle, handlers: ctx, unhired: workers}
+	s := server[Req, Resp]{m: m, handle: handle, handlers: ctx, unhired: workers, flat: codec.FlatOf[Resp]() != nil}
 	s.accepting, s.stop = context.WithCancel(ctx)
 	defer s.stop()
 	s.hireIfNoneIdle()
@@ -53,6 +52,7 @@ type server[Req, Resp any] struct {
 	accepting context.Context
 	stop      context.CancelFunc
 	all       sync.WaitGroup
+	flat      bool // Resp is a flat struct
 
 	mu      sync.Mutex
 	idle    int
@@ -115,7 +115,7 @@ func (s *server[Req, Resp]) answer(d *Delivery[Req]) {
 	}()
 	d.parent = s.handlers
 	resp, err := s.handle(d.Context(), d.Value)
-	if returned = true; err == nil && reflect.TypeFor[Resp]().Kind() != reflect.Interface {
+	if returned = true; err == nil && s.flat {
 		_ = reply(d, resp) // which saves putting it in an interface
 	} else if err == nil {
 		_ = d.Reply(resp)

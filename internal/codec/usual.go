@@ -182,37 +182,24 @@ func (p *plan) decodeFlat(in []byte, a address) bool {
 	return n == len(p.fields) && 1+size == len(in)
 }
 
-// A Shortcut decodes the usual message for a T from where it lies, with no Landing. It runs none
-// of the user's code, so it may be used under a guard.
-type Shortcut[T any] struct {
-	exists bool
-	flat   *plan // or nil, if T is []byte
-}
+// A Flat decodes a flat struct from where its message lies, with no Landing. No part of such a
+// struct has code of the user's, so it may be decoded under a guard.
+type Flat[T any] struct{ plan *plan }
 
-// NewShortcut returns the shortcut for T, which exists only for bytes and for flat structs.
-func NewShortcut[T any]() Shortcut[T] {
+// FlatOf returns the decoder for T, or nil if T is not a flat struct.
+func FlatOf[T any]() *Flat[T] {
 	if p := planOf(reflect.TypeFor[T]()); p.kind == reflect.Struct && p.flat {
-		return Shortcut[T]{true, p}
+		return &Flat[T]{p}
 	}
-	return Shortcut[T]{exists: reflect.TypeFor[T]() == reflect.TypeFor[[]byte]()}
+	return nil
 }
 
-// Exists reports whether Decode may be called.
-func (s Shortcut[T]) Exists() bool { return s.exists }
-
-// Decode sets *into as Landing.Decode would, and keeps no reference to data. If the message is
-// not the usual one, it changes nothing and reports false.
-func (s Shortcut[T]) Decode(form Form, data []byte, into *T) (ok bool) {
-	if s.flat == nil {
-		if ok = form != Packed && len(data) > 0; ok {
-			bytes := as[[]byte](addressOf(into))
-			*bytes = append((*bytes)[:0], data...)
-		}
-		return ok
+// Decode is Landing.Decode for bytes that it may not keep.
+func (f *Flat[T]) Decode(form Form, data []byte, into *T) error {
+	if *into = *new(T); form == Packed && f.plan.decodeFlat(data, addressOf(into)) {
+		return nil
 	}
-	var fresh T
-	if ok = form == Packed && s.flat.decodeFlat(data, addressOf(&fresh)); ok {
-		*into = fresh
-	}
-	return ok
+	var landing Landing[T]
+	defer landing.Release()
+	return landing.Decode(&Message{Form: form, Data: append(landing.Buffer(into), data...)}, into)
 }

@@ -76,11 +76,11 @@ func (n *Node) Receive(ctx context.Context, from string, r *queue.Receipt) (*Lin
 func receiveFromAny(ctx context.Context, p wait.Patience, links []*Link, news condition, r *queue.Receipt) (*Link, error) {
 	if p.Tries() && len(links) > 0 {
 		for _, l := range links[:len(links)-1] {
-			if err := l.Receive(ctx, p, r); !errors.Is(err, errs.Empty) {
+			if err := l.Receive(ctx, p, r, nil); !errors.Is(err, errs.Empty) {
 				return l, err
 			}
 		}
-		return links[len(links)-1], links[len(links)-1].Receive(ctx, p, r)
+		return links[len(links)-1], links[len(links)-1].Receive(ctx, p, r, nil)
 	}
 	sources := make([]wait.Source, 0, len(links)+1)
 	for _, l := range links {

@@ -26,6 +26,28 @@ const stageMost = 64
 // returns the word that commits them. It stops before the tail's Bytes would pass
 // limit, so n may be 0.
 func (j *Journal) Stage(w Word, msgs []codec.Message, x Extras, limit uint64) (next Word, n int, err error) {
+	m, at := &msgs[0], &j.Tail.cursors[w&side]
+	size := len(m.Data)
+	if j.checked || j.packet != nil || len(msgs) > 1 || m.More != nil || x.Buffer != 0 || j.appending.Index != at.segment || j.appending.Bytes == nil {
+		return j.stageOther(w, msgs, x, limit)
+	}
+	e, rest := entryIn(&j.appending, at.position)
+	if padded(size) >= len(rest) || int64(limit-at.bytes) < int64(size) {
+		return j.stageOther(w, msgs, x, limit)
+	}
+	e.size, e.number, e.pid, e.form = uint32(size), uint32(w.Count()), uint32(block.PID), m.Form
+	e.flags, e.link, e.call, e.proof = 0, 0, x.Call, 0
+	e.sum = j.checksumOfEntry(e, at.position)
+	next = w.Advanced(1)
+	j.Tail.cursors[next&side].set(next.Count(), at.position+uint64(entrySize+padded(size)), at.bytes+uint64(size), at.tally, at.segment)
+	copy(rest, m.Data)
+	sys.PrefetchToWrite(rest, lookAhead)
+	fault.Point("tail.staged-one")
+	return next, 1, nil
+}
+
+// stageOther is the rest of Stage, for anything but one message that needs one copy into the tail's segment.
+func (j *Journal) stageOther(w Word, msgs []codec.Message, x Extras, limit uint64) (next Word, n int, err error) {
 	var c Cursor
 	j.Tail.Current(w, &c)
 	if j.appending.Index != c.Segment || j.appending.Bytes == nil {

@@ -52,6 +52,10 @@ func (c *Cursor) checksum() uint32 {
 	return mix(c.Count, c.Position, c.Bytes, c.Tally, uint64(c.Segment))
 }
 
+func (s *storedCursor) set(count, position, bytes, tally uint64, segment uint32) {
+	s.position, s.bytes, s.tally, s.segment, s.sum = position, bytes, tally, segment, mix(count, position, bytes, tally, uint64(segment))
+}
+
 func (s *storedCursor) load(count uint64, c *Cursor) {
 	c.Count, c.Position, c.Bytes, c.Tally, c.Segment = count, s.position, s.bytes, s.tally, s.segment
 }
@@ -87,8 +91,7 @@ func (e *End) Snapshot() (w Word, c Cursor) {
 // prepare fills the spare cursor, and returns the word that commits it.
 func (e *End) prepare(w Word, c *Cursor) Word {
 	next := Word(c.Count<<countShift) | (w^side)&(side|Sealed)
-	s := &e.cursors[next&side]
-	s.position, s.bytes, s.tally, s.segment, s.sum = c.Position, c.Bytes, c.Tally, c.Segment, c.checksum()
+	e.cursors[next&side].set(c.Count, c.Position, c.Bytes, c.Tally, c.Segment)
 	return next
 }
 

@@ -23,16 +23,30 @@ const (
 	Keep
 	// InPlace is Keep, but gives the buffer itself as Data if the bytes lie in one.
 	InPlace
+	// View is Copy, except that a short message in the log is not copied. Then the Message
+	// is Viewed, and its Data is good only until the head moves.
+	View
 	// Skip passes over them.
 	Skip
 )
+
+// Keeps reports whether a message that is read in this mode may be read again.
+func (m Mode) Keeps() bool { return m == Keep || m == InPlace }
 
 // A Message is one that was read.
 type Message struct {
 	// Before a read, Data is the memory to use.
 	codec.Message
 	Extras
-	PID int
+	PID    int
+	Viewed bool
+}
+
+func (m *Message) take(data []byte, mode Mode) {
+	if m.Viewed = mode == View; !m.Viewed {
+		data = append(m.Data[:0], data...)
+	}
+	m.Data = data
 }
 
 // A Reader reads a log, for one goroutine at a time. With the pipe lane, only whoever
@@ -47,7 +61,7 @@ func (j *Journal) Reader() Reader { return Reader{j: j} }
 
 // Read fills m from the message at c, which has been committed, and moves c past it.
 // After an error c is as it was. If that is errs.Corrupt, SkipDamage finds the next.
-func (r *Reader) Read(c *Cursor, mode Mode, m *Message) (err error) {
+func (r *Reader) Read(c *Cursor, mode Mode, m *Message) error {
 	j := r.j
 	if r.segment.Index != c.Segment || r.segment.Bytes == nil {
 		if err := j.enter(&r.segment, c, sys.Read); err != nil {
@@ -61,17 +75,31 @@ func (r *Reader) Read(c *Cursor, mode Mode, m *Message) (err error) {
 		return errs.Because(errs.Corrupt, "the header of message %d fails its checksum", c.Count+1)
 	}
 	m.Form, m.PID, m.Call, m.Buffer = e.form, int(e.pid), e.call, 0
+	room := padded(int(e.size))
+	if room >= len(rest) || e.flags != 0 || mode == Skip || j.checked {
+		return r.readOther(c, &e, mode, m)
+	}
+	c.Count, c.Position, c.Bytes = c.Count+1, c.Position+uint64(entrySize+room), c.Bytes+uint64(e.size)
 	sys.Prefetch(rest, lookAhead)
-	p, data, room := spool.Place{Position: c.Position, Segment: r.segment}, rest, padded(int(e.size))
-	switch simple := room < len(rest) && (e.flags == 0 || e.flags == piped && mode == Copy); {
+	m.take(rest[:e.size], mode)
+	return nil
+}
+
+// readOther is the rest of Read for a message that needs more than one copy from its segment.
+func (r *Reader) readOther(c *Cursor, e *entry, mode Mode, m *Message) (err error) {
+	j, p := r.j, spool.Place{Position: c.Position, Segment: r.segment}
+	_, rest := entryIn(&r.segment, c.Position)
+	sys.Prefetch(rest, lookAhead)
+	data, room := rest, padded(int(e.size))
+	switch simple := room < len(rest) && (e.flags == 0 || e.flags == piped && !mode.Keeps()); {
 	case !simple:
-		err = j.readParts(&p, &e, mode, m)
+		err = j.readParts(&p, e, mode, m)
 	case e.flags == piped:
-		data, err = j.frameOf(&e)
+		data, err = j.frameOf(e)
 		fallthrough
 	default:
 		if p.Position += uint64(entrySize + room); err == nil && mode != Skip {
-			m.Data = append(m.Data[:0], data[:e.size]...)
+			m.take(data[:e.size], mode)
 		}
 	}
 	if err != nil {
@@ -114,7 +142,7 @@ func (j *Journal) readParts(p *spool.Place, e *entry, mode Mode, m *Message) (er
 	case m.Buffer != 0 && mode == InPlace:
 		m.Data = elsewhere
 	default:
-		if m.Data = append(m.Data[:0], elsewhere...); mode != Copy && e.flags&piped != 0 {
+		if m.Data = append(m.Data[:0], elsewhere...); mode.Keeps() && e.flags&piped != 0 {
 			return j.spool.Walk(p, e.room(), func(_ spool.Segment, part []byte) { elsewhere = elsewhere[copy(part, elsewhere):] })
 		}
 	}
@@ -131,9 +159,12 @@ func (j *Journal) readBytes(p *spool.Place, length, size int, m *codec.Message) 
 	return j.spool.Read(p, m.Data, size)
 }
 
-// Again is Read in mode Keep or InPlace for a message that was read in one of those before.
+// Again is Read for a message that was read before in a mode that Keeps it. It gives no view.
 func (r *Reader) Again(c Cursor, mode Mode, m *Message) error {
 	j := r.j
+	if mode == View {
+		mode = Copy
+	}
 	if err := j.enter(&r.segment, &c, sys.Read); err != nil {
 		return err
 	}

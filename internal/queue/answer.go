@@ -41,14 +41,14 @@ func (q *Queue) takeCall(id uint64, r *Receipt) bool {
 		return false
 	}
 	next := w.with(unanswered, w.party())
-	if r.borrows() {
+	if r.Mode.Keeps() {
 		next = w.with(taken, q.Handle.Ref)
 	}
 	if !c.swap(w, next) {
 		return false
 	}
 	fault.Point("call.taken")
-	if !r.borrows() {
+	if !r.Mode.Keeps() {
 		q.wakeCaller(c, id, 0)
 		return true
 	}

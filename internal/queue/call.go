@@ -177,7 +177,7 @@ func (q *Queue) Call(ctx context.Context, request codec.Message, reply *codec.Me
 	if err != nil {
 		return err
 	}
-	if _, err = q.sendSome(&Sending{Ctx: ctx, Extras: journal.Extras{Call: id}}, []codec.Message{request}); err == nil {
+	if _, err = q.Send(&Sending{Ctx: ctx, Unsynced: true, Extras: journal.Extras{Call: id}}, []codec.Message{request}); err == nil {
 		err = q.awaitReply(ctx, c, id)
 	}
 	if err == nil {

@@ -47,13 +47,12 @@ type Queue struct {
 	// Sender, if set, is the only sender, and its end seals the mailbox.
 	Sender block.Ref
 
-	lines      *wait.Lines
-	log        journal.Journal
-	shared     *shared
-	capacity   int64
-	durable    bool
-	sendsShort bool
-	owner      object.OwnerWatch
+	lines    *wait.Lines
+	log      journal.Journal
+	shared   *shared
+	capacity int64
+	durable  bool
+	owner    object.OwnerWatch
 
 	tailGuard *wait.Guard
 	headSeen  journal.Cursor // under the tail guard
@@ -92,7 +91,6 @@ func New(h *object.Handle) (*Queue, error) {
 		return nil, err
 	}
 	q.checkLoans()
-	q.sendsShort = q.capacity != Rendezvous && !q.durable && !h.Has(block.HasPipe)
 	return q, nil
 }
 

@@ -5,6 +5,7 @@ import (
 	"errors"
 	"io"
 
+	"github.com/pipepost/pipepost/internal/codec"
 	"github.com/pipepost/pipepost/internal/errs"
 	"github.com/pipepost/pipepost/internal/journal"
 	"github.com/pipepost/pipepost/internal/race"
@@ -33,21 +34,23 @@ type Debt struct {
 // IsCall reports whether the message that was borrowed is a call.
 func (d *Debt) IsCall() bool { return d.Taken.id != 0 }
 
-func (r *Receipt) borrows() bool { return r.Mode == journal.Keep || r.Mode == journal.InPlace }
+// A Viewer is shown a message that was read in mode View and was not copied. It runs under the
+// head guard, so it must be quick, and must not keep the bytes.
+type Viewer func(codec.Form, []byte)
 
 // Receive fills r with the next message. It gives io.EOF once the mailbox is sealed and
-// drained. If it only tries, it gives errs.Empty rather than wait.
-func (q *Queue) Receive(ctx context.Context, p wait.Patience, r *Receipt) (err error) {
+// drained. If it only tries, it gives errs.Empty rather than wait. Only mode View needs a Viewer.
+func (q *Queue) Receive(ctx context.Context, p wait.Patience, r *Receipt, view Viewer) (err error) {
 	if err := q.Handle.Enter(); err != nil {
 		return err
 	}
 	ok := false
 	if backlog := q.backlogSeen(); backlog > 0 && q.loanCount().open() == 0 && !q.Handle.Gone() && q.mayReceive() &&
 		(q.lines.IsEmpty(wait.Takers) || q.lines.HasSurplus(wait.Takers, backlog)) && ctx.Err() == nil {
-		ok, err = q.take(ctx, p, r)
+		ok, err = q.take(ctx, p, r, view)
 	}
 	if !ok && err == nil {
-		err = q.awaitMessage(ctx, p, r)
+		err = q.awaitMessage(ctx, p, r, view)
 	}
 	if q.Handle.Exit(); err != nil && errors.Is(err, errs.Busy) {
 		return errs.InTheWay(errs.Empty)
@@ -59,11 +62,11 @@ func (q *Queue) Receive(ctx context.Context, p wait.Patience, r *Receipt) (err e
 // Each look slows the sender, so there is no other until this is 0.
 func (q *Queue) backlogSeen() int64 { return int64(q.tailSeen.Load() - q.log.Head.Load().Count()) }
 
-func (q *Queue) awaitMessage(ctx context.Context, p wait.Patience, r *Receipt) error {
+func (q *Queue) awaitMessage(ctx context.Context, p wait.Patience, r *Receipt, view Viewer) error {
 	w := q.lines.Waiter(wait.Takers, p)
 	w.Pace = &q.takePace
 	for {
-		ok, err := q.poll(ctx, &w, r)
+		ok, err := q.poll(ctx, &w, r, view)
 		if !ok && err == nil {
 			err = w.Wait(ctx)
 		}
@@ -81,12 +84,12 @@ func (q *Queue) AwaitReady(ctx context.Context) error {
 		return err
 	}
 	defer q.Handle.Exit()
-	return q.awaitMessage(ctx, wait.Unfailing, nil)
+	return q.awaitMessage(ctx, wait.Unfailing, nil, nil)
 }
 
 // poll is one round of a receive. If it neither finds a message nor fails, the waiter is
 // ready to wait. With no receipt it leaves the message where it is.
-func (q *Queue) poll(ctx context.Context, w *wait.Waiter, r *Receipt) (ok bool, err error) {
+func (q *Queue) poll(ctx context.Context, w *wait.Waiter, r *Receipt, view Viewer) (ok bool, err error) {
 	for {
 		turn, err := w.Look(ctx)
 		if err != nil {
@@ -115,7 +118,7 @@ func (q *Queue) poll(ctx context.Context, w *wait.Waiter, r *Receipt) (ok bool, 
 		case ready && r == nil:
 			return true, nil
 		case ready && (turn || !w.Joined() && q.lines.HasSurplus(wait.Takers, backlog)) && !w.Outranked():
-			if ok, err := q.take(ctx, w.Patience, r); ok || err != nil {
+			if ok, err := q.take(ctx, w.Patience, r, view); ok || err != nil {
 				return ok, err
 			}
 			continue
@@ -169,7 +172,9 @@ func (s source) Begin(p wait.Patience) (wait.Waiter, error) {
 	return s.q.lines.Waiter(wait.Takers, p), s.q.Handle.Enter()
 }
 
-func (s source) Poll(ctx context.Context, w *wait.Waiter) (bool, error) { return s.q.poll(ctx, w, s.r) }
+func (s source) Poll(ctx context.Context, w *wait.Waiter) (bool, error) {
+	return s.q.poll(ctx, w, s.r, nil)
+}
 
 func (s source) End(w *wait.Waiter, took bool) {
 	s.q.endPoll(w, took)

@@ -110,7 +110,7 @@ func (q *Queue) takeReturned(r *Receipt) (ok bool, err error) {
 	if r.Attempt = int(c.state.Load() / attemptOne); c.uncounted != c.attempt() {
 		r.Attempt = min(r.Attempt+1, maxAttempts)
 	}
-	if r.borrows() && err == nil {
+	if r.Mode.Keeps() && err == nil {
 		c.uncounted = 0
 		c.state.Store(uint64(r.Attempt)*attemptOne | uint64(q.Handle.Ref))
 		fault.Point("loan.renewed")

@@ -29,7 +29,7 @@ func TestRetriesDoNotLengthenTheListOfReturnedLoans(t *testing.T) {
 	for range 100 {
 		receipts := []*Receipt{{Mode: journal.Keep}, {Mode: journal.Keep}}
 		for _, r := range receipts {
-			require.NoError(t, q.Receive(t.Context(), wait.Brief, r))
+			require.NoError(t, q.Receive(t.Context(), wait.Brief, r, nil))
 		}
 		for _, r := range receipts {
 			require.NoError(t, q.Settle(r.Loan, Requeued))

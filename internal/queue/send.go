@@ -22,24 +22,32 @@ import (
 type Sending struct {
 	Ctx      context.Context
 	Patience wait.Patience
-	// InBatch leaves the sync of a durable mailbox to EndBatch.
-	InBatch bool
+	// Unsynced leaves out the sync of a durable mailbox: a call needs none, and a batch has EndBatch.
+	Unsynced bool
 	journal.Extras
 }
 
-// Send sends messages that are within MaxSize, in order, and returns how many went. If
-// it only tries, it gives errs.Full rather than wait.
+// Send sends the first of the messages, which are within MaxSize, and as many more as go in the
+// same commit. It returns how many went. If it only tries, it gives errs.Full rather than wait.
 func (q *Queue) Send(s *Sending, msgs []codec.Message) (sent int, err error) {
 	if err := q.Handle.Enter(); err != nil {
 		return 0, err
 	}
-	for sent < len(msgs) && err == nil {
-		var n int
-		n, err = q.sendSome(s, msgs[sent:])
-		sent += n
+	if err = s.Ctx.Err(); err == nil && (q.durable || q.loanCount().open() > 0 || !q.owner.Unchanged()) {
+		err = q.prepareToSend(s, len(msgs))
 	}
-	if q.durable && sent > 0 && !s.InBatch {
-		err = cmp.Or(q.log.Sync(), err)
+	switch {
+	case err != nil:
+	case q.capacity == Rendezvous:
+		sent, err = q.offer(s, msgs[:1])
+	case q.lines.IsEmpty(wait.Givers) || q.lines.MayPass(wait.Givers) || q.hasSurplusRoom(len(msgs)):
+		sent, err = q.put(s, msgs)
+	}
+	if sent == 0 && err == nil {
+		sent, err = q.awaitRoom(s, msgs)
+	}
+	if q.durable && sent > 0 && !s.Unsynced {
+		err = q.log.Sync()
 	}
 	if q.Handle.Exit(); err != nil && errors.Is(err, errs.Busy) {
 		err = errs.InTheWay(errs.Full)
@@ -47,13 +55,32 @@ func (q *Queue) Send(s *Sending, msgs []codec.Message) (sent int, err error) {
 	return sent, err
 }
 
+// prepareToSend says why nothing can be sent, or makes the count of places true enough for n messages.
+func (q *Queue) prepareToSend(s *Sending, n int) error {
+	if _, err := q.owner.Check(q.Handle); err != nil || q.capacity == Rendezvous {
+		return err
+	}
+	if err := q.log.Failed(); err != nil {
+		return err
+	}
+	// A loan whose holder has ended takes a place again, which matters near the limit.
+	if loans := q.loanCount(); loans.open() > 0 && q.vacancies(q.log.Tail.Load(), q.log.Head.Load().Count(), 0) < int64(loans.open()+n) {
+		return q.recall(s.Ctx, s.Patience)
+	}
+	return nil
+}
+
 // BeginBatch makes sure that EndBatch can sync, even if the handle is closed meanwhile.
 // If it returns nil, EndBatch must follow.
 func (q *Queue) BeginBatch() error {
-	if !q.durable {
-		return nil
+	if q.durable {
+		return q.Handle.Hold()
 	}
-	return q.Handle.Hold()
+	err := q.Handle.Enter() // so that even an empty batch says that the handle is closed
+	if err == nil {
+		q.Handle.Exit()
+	}
+	return err
 }
 
 // EndBatch returns once the messages that were sent are on the disk, if the mailbox is durable.
@@ -76,34 +103,6 @@ func (q *Queue) SendInPlace(ctx context.Context, size int, fill func([]byte) err
 		_, err := q.Send(&Sending{Ctx: ctx, Extras: x}, []codec.Message{m})
 		return err
 	})
-}
-
-// sendSome sends at least one of the messages, or fails.
-func (q *Queue) sendSome(s *Sending, msgs []codec.Message) (int, error) {
-	if err := s.Ctx.Err(); err != nil {
-		return 0, err
-	}
-	if _, err := q.owner.Check(q.Handle); err != nil {
-		return 0, err
-	}
-	if q.capacity == Rendezvous {
-		return q.offer(s, msgs[:1])
-	}
-	if q.durable && q.log.Failed() != nil {
-		return 0, q.log.Failed()
-	}
-	// A loan whose holder has ended takes a place again, which matters near the limit.
-	if loans := q.loanCount(); loans.open() > 0 && q.vacancies(q.log.Tail.Load(), q.log.Head.Load().Count(), 0) < int64(loans.open()+len(msgs)) {
-		if err := q.recall(s.Ctx, s.Patience); err != nil {
-			return 0, err
-		}
-	}
-	if q.lines.IsEmpty(wait.Givers) || q.lines.MayPass(wait.Givers) || q.hasSurplusRoom(len(msgs)) {
-		if n, err := q.put(s, msgs); n > 0 || err != nil {
-			return n, err
-		}
-	}
-	return q.awaitRoom(s, msgs)
 }
 
 func (q *Queue) vacancies(tail journal.Word, head uint64, loans loanCount) int64 {
@@ -178,7 +177,7 @@ func (q *Queue) lockTail(s *Sending) error {
 
 // put sends what there is room for, up to one commit's worth, which may be nothing.
 func (q *Queue) put(s *Sending, msgs []codec.Message) (n int, err error) {
-	if !q.tailGuard.Grab() {
+	if !q.tailGuard.GrabAlone() {
 		if err := q.lockTail(s); err != nil {
 			return 0, err
 		}

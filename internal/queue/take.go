@@ -31,13 +31,13 @@ func (q *Queue) repairHead() {
 }
 
 // take takes the next message, if another receiver has not been quicker.
-func (q *Queue) take(ctx context.Context, p wait.Patience, r *Receipt) (ok bool, err error) {
-	if !q.headGuard.Grab() {
+func (q *Queue) take(ctx context.Context, p wait.Patience, r *Receipt, view Viewer) (ok bool, err error) {
+	if !q.headGuard.GrabAlone() {
 		if err := q.lockHead(ctx, p); err != nil {
 			return false, err
 		}
 	}
-	ok, err = q.takeLocked(r)
+	ok, err = q.takeLocked(r, view)
 	q.unlockHead()
 	return ok, err
 }
@@ -51,12 +51,12 @@ func (q *Queue) unlockHead() {
 }
 
 // takeLocked may also pass over a call that was cancelled, and report false.
-func (q *Queue) takeLocked(r *Receipt) (ok bool, err error) {
+func (q *Queue) takeLocked(r *Receipt, view Viewer) (ok bool, err error) {
 	if q.loanCount().returned() > 0 {
 		return q.takeReturned(r)
 	}
 	var cell int
-	if r.borrows() { // first, since nothing may fail once an offer is taken
+	if r.Mode.Keeps() { // first, since nothing may fail once an offer is taken
 		if cell, err = q.freeLoanCell(); err != nil {
 			return false, err
 		}
@@ -73,8 +73,14 @@ func (q *Queue) takeLocked(r *Receipt) (ok bool, err error) {
 	}
 	if r.Attempt, ok = 1, r.Call == 0 || q.takeCall(r.Call, r); !ok || r.Mode == journal.Skip {
 		at.Tally++
-	} else if r.Call == 0 && r.borrows() {
+	} else if r.Call == 0 && r.Mode.Keeps() {
 		r.Loan = q.openLoan(cell, head, &r.Message)
+	}
+	if r.Viewed {
+		if ok {
+			view(r.Form, r.Data)
+		}
+		r.Data, r.Viewed = nil, ok // those bytes are not the caller's to reuse
 	}
 	q.log.MoveHead(head, &at)
 	return ok, nil
@@ -106,7 +112,7 @@ func (q *Queue) passDamage(head journal.Word, r *Receipt, err error) error {
 // dropExcess brings a mailbox that overwrites back to its capacity.
 func (q *Queue) dropExcess() {
 	for q.Handle.Has(block.Overwrite) && q.vacanciesNow() < 0 {
-		if _, err := q.takeLocked(&Receipt{Mode: journal.Skip}); err != nil && !errors.Is(err, errs.Corrupt) {
+		if _, err := q.takeLocked(&Receipt{Mode: journal.Skip}, nil); err != nil && !errors.Is(err, errs.Corrupt) {
 			return // the next send tries again
 		}
 	}

@@ -176,9 +176,6 @@ func (t *Topic) put(p *publishing, msg []codec.Message) (done bool, err error) {
 // commit reports whether the message took a new segment or a buffer. Until one does, nothing
 // would be gained by moving the head.
 func (t *Topic) commit(p *publishing, tail journal.Word, msg []codec.Message) (grew bool, err error) {
-	if p.Buffer == 0 && t.log.AppendShort(tail, &msg[0], t.byteLimit) {
-		return false, nil
-	}
 	var before, after journal.Cursor
 	t.log.Tail.Current(tail, &before)
 	next, n, err := t.log.Stage(tail, msg, p.Extras, t.byteLimit)
