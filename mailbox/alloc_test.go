@@ -44,9 +44,14 @@ func TestStructOfScalarsAllocatesOnceForAllItsShortStrings(t *testing.T) {
 		out := reading{1, "here", "now"}
 		var in reading
 		var err error
-		allocations := testing.AllocsPerRun(200, func() { err = errors.Join(err, m.Send(s.ctx, out), m.ReceiveInto(s.ctx, &in)) })
+		const run = 1000 // which crosses segments
+		allocations := testing.AllocsPerRun(5, func() {
+			for range run {
+				err = errors.Join(err, m.Send(s.ctx, out), m.ReceiveInto(s.ctx, &in))
+			}
+		})
 		require.NoError(t, err)
 		assert.Equal(t, out, in)
-		assert.EqualValues(t, 1, allocations, l)
+		assert.EqualValues(t, run, allocations, l)
 	}
 }

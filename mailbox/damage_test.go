@@ -8,6 +8,7 @@ import (
 	"io"
 	"io/fs"
 	"math/rand/v2"
+	"os"
 	"runtime/debug"
 	"slices"
 	"strings"
@@ -254,7 +255,7 @@ func fuzzFile(f *testing.F, file string) {
 	for _, length := range []uint32{0, 11, 4095, 4097, size - 1, size + 1} {
 		f.Add(uint32(0), []byte{}, length)
 	}
-	dir := f.TempDir()
+	dir := memoryDir(f)
 	f.Fuzz(func(t *testing.T, offset uint32, patch []byte, length uint32) {
 		content := append(bytes.Clone(im[file]), make([]byte, size)...)
 		copy(content[offset%size:], patch)
@@ -265,6 +266,16 @@ func fuzzFile(f *testing.F, file string) {
 			assert.True(t, slices.ContainsFunc(known, func(e error) bool { return errors.Is(err, e) }), "%v", err)
 		}
 	})
+}
+
+// memoryDir returns a private directory in memory if it can, since each input costs several syncs.
+func memoryDir(f *testing.F) string {
+	dir, err := os.MkdirTemp("/dev/shm", "pipepost-fuzz")
+	if err != nil {
+		return f.TempDir()
+	}
+	f.Cleanup(func() { _ = os.RemoveAll(dir) })
+	return dir
 }
 
 func FuzzControlFile(f *testing.F) { fuzzFile(f, "control") }

@@ -36,7 +36,7 @@ import (
 // A Mailbox is one handle on a queue of messages.
 type Mailbox[T any] struct {
 	q    *queue.Queue
-	flat *codec.Flat[T] // or nil
+	flat codec.Flat[T]
 }
 
 // Create makes a mailbox that holds up to capacity messages, and makes the caller

@@ -56,17 +56,14 @@ func (m *Mailbox[T]) receive(ctx context.Context, p wait.Patience, v *T) error {
 		return codec.DecodeBytes(&r.Message.Message, bytes)
 	}
 	var landing codec.Landing[T]
-	if m.flat != nil {
-		r.Mode = journal.View
-	} else {
-		r.Data = landing.Buffer(v)
-	}
-	var viewErr error
-	err := m.q.Receive(ctx, p, &r, func(form codec.Form, data []byte) { viewErr = m.flat.Decode(form, data, v) })
-	if r.Viewed && err == nil {
-		return viewErr
-	}
-	if err == nil {
+	decoded := false
+	err := m.q.Receive(ctx, p, &r, func(form codec.Form, data []byte) []byte {
+		if decoded = m.flat.Decode(form, data, v); decoded {
+			return nil
+		}
+		return append(landing.Buffer(v), data...)
+	})
+	if err == nil && !decoded {
 		err = landing.Decode(&r.Message.Message, v)
 	}
 	landing.Release()

@@ -32,7 +32,7 @@ func Serve[Req, Resp any](ctx context.Context, m *Mailbox[Req], workers int, han
 	if err := codec.CheckType[Resp](); err != nil {
 		return m.op("serve", err)
 	}
-	s := server[Req, Resp]{m: m, handle: handle, handlers: ctx, unhired: workers, flat: codec.FlatOf[Resp]() != nil}
+	s := server[Req, Resp]{m: m, handle: handle, handlers: ctx, unhired: workers, flat: codec.FlatOf[Resp]().Applies()}
 	s.accepting, s.stop = context.WithCancel(ctx)
 	defer s.stop()
 	s.hireIfNoneIdle()

@@ -17,7 +17,7 @@ type Landing[T any] struct{ pooled *decoder }
 var decoderPool = sync.Pool{New: func() any { return &decoder{reader: reader{in: make([]byte, 0, 1024)}} }}
 
 // Buffer returns an empty slice to append the message to. For a T made of bytes
-// it is into's own memory, which saves a copy, or none if into is nil.
+// it is into's own memory, which saves a copy. Into may be nil, to reuse no such memory.
 func (l *Landing[T]) Buffer(into *T) []byte {
 	switch p := any(into).(type) {
 	case *[]byte:

@@ -6,15 +6,15 @@ import (
 	"slices"
 )
 
-// Most fields are numbers, booleans or short strings with short names. This file moves runs of
-// such fields with no call for each, which is most of the cost of a small struct. It works on each
-// field through a window, so that it needs no other check of bounds.
+// Most fields are numbers, booleans or short strings with short names. A call for each of those
+// would be most of the cost of a small struct, so this file moves a run of them in one loop. It
+// works on each field through a window, so that it needs no other check of bounds.
 
 const (
-	headSize    = 16 // holds a key, and the code after it
-	shortString = 32 // is longer than any that has its length in its code
-	windowSize  = 64 // holds both
-	flatFields  = 15 // the most that a map has in its code
+	prefixSize = 16 // the most that a usual field's key and code may take
+	longString = 32 // the first length that is too long for msgpack's fixstr
+	windowSize = 64 // room for a prefix and a fixstr
+	flatFields = 15 // the most that msgpack's fixmap holds
 )
 
 type window [windowSize]byte
@@ -26,17 +26,17 @@ const (
 	unusual class = iota
 	bits64        // always the same code, and then the value's bits
 	bits32
-	word // an int or a uint, in as few bytes as hold it
-	truth
+	packedInt // an int or a uint, in as few bytes as hold it
+	flag
 	text
 )
 
-// A usualForm is how a field comes from our own encoder. Its head is its key, and its code
+// A usualForm is how a field comes from our own encoder. Its prefix is its key, and its code
 // too if that never changes.
 type usualForm struct {
-	head, mask [2]uint64
-	headLength uint8
-	class      class
+	prefix, mask [2]uint64
+	prefixLength uint8
+	class        class
 }
 
 var fixedCodes = map[reflect.Kind]byte{
@@ -45,32 +45,32 @@ var fixedCodes = map[reflect.Kind]byte{
 }
 
 func usualFormOf(key string, kind reflect.Kind) (u usualForm) {
-	head := []byte(key)
+	prefix := []byte(key)
 	switch kind {
 	case reflect.Int64, reflect.Uint64, reflect.Float64:
-		u.class, head = bits64, append(head, fixedCodes[kind])
+		u.class, prefix = bits64, append(prefix, fixedCodes[kind])
 	case reflect.Int32, reflect.Uint32, reflect.Float32:
-		u.class, head = bits32, append(head, fixedCodes[kind])
+		u.class, prefix = bits32, append(prefix, fixedCodes[kind])
 	case reflect.Int, reflect.Uint:
-		u.class = word
+		u.class = packedInt
 	case reflect.Bool:
-		u.class = truth
+		u.class = flag
 	case reflect.String:
 		u.class = text
 	}
-	if u.class == unusual || len(head) > headSize {
+	if u.class == unusual || len(prefix) > prefixSize {
 		return usualForm{}
 	}
-	for i, b := range head {
-		u.head[i/8] |= uint64(b) << (i % 8 * 8)
+	for i, b := range prefix {
+		u.prefix[i/8] |= uint64(b) << (i % 8 * 8)
 		u.mask[i/8] |= 0xff << (i % 8 * 8)
 	}
-	u.headLength = uint8(len(head))
+	u.prefixLength = uint8(len(prefix))
 	return u
 }
 
-// afterHead returns where the head ends, in a way that shows the compiler how small that is.
-func (u *usualForm) afterHead() int { return int(u.headLength) % (2 * headSize) }
+// afterPrefix returns where the prefix ends, in a way that shows the compiler how small that is.
+func (u *usualForm) afterPrefix() int { return int(u.prefixLength) % (2 * prefixSize) }
 
 // appendUsual writes the first of the fields, for as long as they are usual, and returns how
 // many those are.
@@ -79,9 +79,9 @@ func appendUsual(out []byte, fields []*field, a address) ([]byte, int) {
 	out = slices.Grow(out, len(fields)*windowSize)
 	end := len(out)
 	for i, f := range fields {
-		w, at, from := (*window)(out[end:end+windowSize]), f.afterHead(), a.plus(f.offset)
-		binary.LittleEndian.PutUint64(w[:], f.head[0])
-		binary.LittleEndian.PutUint64(w[8:], f.head[1])
+		w, at, from := (*window)(out[end:end+windowSize]), f.afterPrefix(), a.plus(f.offset)
+		binary.LittleEndian.PutUint64(w[:], f.prefix[0])
+		binary.LittleEndian.PutUint64(w[8:], f.prefix[1])
 		switch {
 		case f.class == bits64:
 			binary.BigEndian.PutUint64(w[at:at+8], *as[uint64](from))
@@ -89,11 +89,11 @@ func appendUsual(out []byte, fields []*field, a address) ([]byte, int) {
 		case f.class == bits32:
 			binary.BigEndian.PutUint32(w[at:at+4], *as[uint32](from))
 			end += at + 4
-		case f.class == text && len(*as[string](from)) < shortString:
+		case f.class == text && len(*as[string](from)) < longString:
 			s := *as[string](from)
 			w[at] = codeFixedStrLow | byte(len(s))
-			end += at + 1 + copy(w[at+1:at+shortString], s)
-		case f.class == word || f.class == truth:
+			end += at + 1 + copy(w[at+1:at+longString], s)
+		case f.class == packedInt || f.class == flag:
 			written, _ := appendScalar(w[:at], f.plan.kind, from)
 			end += len(written)
 		default:
@@ -126,8 +126,8 @@ run:
 		if cap(in)-pos < windowSize {
 			break
 		}
-		w, at := (*window)(in[pos:pos+windowSize]), f.afterHead()
-		if (binary.LittleEndian.Uint64(w[:])^f.head[0])&f.mask[0]|(binary.LittleEndian.Uint64(w[8:])^f.head[1])&f.mask[1] != 0 {
+		w, at := (*window)(in[pos:pos+windowSize]), f.afterPrefix()
+		if (binary.LittleEndian.Uint64(w[:])^f.prefix[0])&f.mask[0]|(binary.LittleEndian.Uint64(w[8:])^f.prefix[1])&f.mask[1] != 0 {
 			break
 		}
 		switch next := pos + at; {
@@ -135,16 +135,16 @@ run:
 			*as[uint64](a.plus(f.offset)), pos = binary.BigEndian.Uint64(w[at:at+8]), next+8
 		case f.class == bits32 && next+4 <= len(in):
 			*as[uint32](a.plus(f.offset)), pos = binary.BigEndian.Uint32(w[at:at+4]), next+4
-		case f.class == text && w[at]-codeFixedStrLow < shortString && next+int(w[at]-codeFixedStrLow) < len(in):
+		case f.class == text && w[at]-codeFixedStrLow < longString && next+int(w[at]-codeFixedStrLow) < len(in):
 			pos = next + 1 + int(w[at]-codeFixedStrLow)
 			found[strings%uint(len(found))] = foundString{uint16(n), uint16(next + 1), uint16(pos)}
 			strings++
-		case f.class == word && w[at] <= codePosFixedNumHigh && next < len(in):
+		case f.class == packedInt && w[at] <= codePosFixedNumHigh && next < len(in):
 			*as[uint](a.plus(f.offset)), pos = uint(w[at]), next+1
-		case f.class == word && fitsAnyInt(w[at], w[at+1]) && next+int(formats[w[at]].width) < len(in):
+		case f.class == packedInt && fitsAnyInt(w[at], w[at+1]) && next+int(formats[w[at]].width) < len(in):
 			width := formats[w[at]].width
 			*as[uint](a.plus(f.offset)), pos = uint(binary.BigEndian.Uint32(w[at+1:at+5])>>(32-8*width)), next+1+int(width)
-		case f.class == truth && w[at]|1 == codeTrue && next < len(in):
+		case f.class == flag && w[at]|1 == codeTrue && next < len(in):
 			*as[bool](a.plus(f.offset)), pos = w[at] == codeTrue, next+1
 		default:
 			break run
@@ -164,7 +164,8 @@ run:
 // A foundString says where in the input a field's text lies.
 type foundString struct{ field, start, end uint16 }
 
-// fitsAnyInt reports whether the integer that begins with these bytes is from 128 to 2³¹-1.
+// fitsAnyInt reports whether the integer that begins with these bytes has a width of its own, is not
+// negative, and fits in 32 bits with a sign.
 func fitsAnyInt(code, first byte) bool {
 	return code == codeUint8 || code == codeUint16 || code == codeUint32 && first < 0x80
 }
@@ -182,24 +183,27 @@ func (p *plan) decodeFlat(in []byte, a address) bool {
 	return n == len(p.fields) && 1+size == len(in)
 }
 
-// A Flat decodes a flat struct from where its message lies, with no Landing. No part of such a
-// struct has code of the user's, so it may be decoded under a guard.
+// A Flat decodes the usual message of a flat struct from where it lies. It runs none of the user's
+// code, so it may be used under a guard.
 type Flat[T any] struct{ plan *plan }
 
-// FlatOf returns the decoder for T, or nil if T is not a flat struct.
-func FlatOf[T any]() *Flat[T] {
+// FlatOf returns the Flat for T. If T is not a flat struct, that decodes nothing.
+func FlatOf[T any]() Flat[T] {
 	if p := planOf(reflect.TypeFor[T]()); p.kind == reflect.Struct && p.flat {
-		return &Flat[T]{p}
+		return Flat[T]{p}
 	}
-	return nil
+	return Flat[T]{}
 }
 
-// Decode is Landing.Decode for bytes that it may not keep.
-func (f *Flat[T]) Decode(form Form, data []byte, into *T) error {
-	if *into = *new(T); form == Packed && f.plan.decodeFlat(data, addressOf(into)) {
-		return nil
+// Applies reports whether T is a flat struct.
+func (f Flat[T]) Applies() bool { return f.plan != nil }
+
+// Decode sets *into, and keeps no reference to data. If it reports false, the message needs a
+// Landing. Unless data is empty, *into may have changed all the same.
+func (f Flat[T]) Decode(form Form, data []byte, into *T) bool {
+	if !f.Applies() || form != Packed || len(data) == 0 {
+		return false
 	}
-	var landing Landing[T]
-	defer landing.Release()
-	return landing.Decode(&Message{Form: form, Data: append(landing.Buffer(into), data...)}, into)
+	*into = *new(T)
+	return f.plan.decodeFlat(data, addressOf(into))
 }

@@ -29,19 +29,20 @@ func withRoom(packed []byte) []byte { return bytes.Repeat(packed, 64)[:len(packe
 // decodeBothWays requires that a Flat gives what the decoder gives, and keeps none of its input.
 // It reports whether the message was the usual one.
 func decodeBothWays(t *testing.T, packed []byte) (usual bool) {
-	var want, scratch everyUsual
-	got, in, flat := everyUsual{First: "old", Count: 7}, withRoom(packed), FlatOf[everyUsual]()
-	usual = flat.plan.decodeFlat(in, addressOf(&scratch))
-	err := flat.Decode(Packed, in, &got)
+	got, in := everyUsual{First: "old", Count: 7}, withRoom(packed)
+	if !FlatOf[everyUsual]().Decode(Packed, in, &got) {
+		return false
+	}
 	clear(in[:cap(in)])
-	require.Equal(t, DecodeAny(packed, &want), err, "%x", packed)
+	var want everyUsual
+	require.NoError(t, DecodeAny(packed, &want), "%x", packed)
 	require.Equal(t, marshal(t, want), marshal(t, got), "%x", packed) // which compares NaN too
-	return usual
+	return true
 }
 
 func TestFlatTakesTheUsualMessageAndNeverMisreadsAnother(t *testing.T) {
 	r := rand.New(rand.NewPCG(1, 2))
-	text := func() string { return strings.Repeat(string(rune('a'+r.IntN(26))), r.IntN(shortString)) }
+	text := func() string { return strings.Repeat(string(rune('a'+r.IntN(26))), r.IntN(longString)) }
 	for range 200 {
 		v := everyUsual{r.Uint64(), text(), r.Int32(), math.MaxInt32 >> r.IntN(32), math.MaxInt32 >> r.IntN(32), r.IntN(2) == 0, text(), text(), r.Float32()}
 		packed, err := encode(v, DefaultMaxSize)
@@ -56,14 +57,14 @@ func TestFlatTakesTheUsualMessageAndNeverMisreadsAnother(t *testing.T) {
 			decodeBothWays(t, damaged)
 		}
 	}
-	for _, v := range []everyUsual{{Count: -1}, {Size: math.MaxUint32}, {Second: strings.Repeat("x", shortString)}} {
+	for _, v := range []everyUsual{{Count: -1}, {Size: math.MaxUint32}, {Second: strings.Repeat("x", longString)}} {
 		require.False(t, decodeBothWays(t, marshal(t, v)))
 		roundTrip(t, v)
 	}
 }
 
 func TestOnlyAStructOfScalarsIsFlat(t *testing.T) {
-	require.Nil(t, FlatOf[sample]())
-	require.Nil(t, FlatOf[string]())
-	require.Nil(t, FlatOf[*everyUsual]())
+	require.False(t, FlatOf[sample]().Applies())
+	require.False(t, FlatOf[string]().Applies())
+	require.False(t, FlatOf[*everyUsual]().Applies())
 }

@@ -23,9 +23,6 @@ const (
 	Keep
 	// InPlace is Keep, but gives the buffer itself as Data if the bytes lie in one.
 	InPlace
-	// View is Copy, except that a short message in the log is not copied. Then the Message
-	// is Viewed, and its Data is good only until the head moves.
-	View
 	// Skip passes over them.
 	Skip
 )
@@ -38,15 +35,7 @@ type Message struct {
 	// Before a read, Data is the memory to use.
 	codec.Message
 	Extras
-	PID    int
-	Viewed bool
-}
-
-func (m *Message) take(data []byte, mode Mode) {
-	if m.Viewed = mode == View; !m.Viewed {
-		data = append(m.Data[:0], data...)
-	}
-	m.Data = data
+	PID int
 }
 
 // A Reader reads a log, for one goroutine at a time. With the pipe lane, only whoever
@@ -59,9 +48,39 @@ type Reader struct {
 // Reader returns a new reader.
 func (j *Journal) Reader() Reader { return Reader{j: j} }
 
+// View is Read with no copy, for the usual message: one that is not a call, has no checksum, and
+// lies whole in the segment that was read last. It returns the bytes, which are good until the head
+// moves, and leaves the Data of m alone. For any other message it does nothing, and reports false.
+func (r *Reader) View(c *Cursor, m *Message) (data []byte, ok bool) {
+	if r.j.checked || r.segment.Index != c.Segment || r.segment.Bytes == nil {
+		return nil, false
+	}
+	e, rest := entryIn(&r.segment, c.Position)
+	size := int(e.size % spool.SegmentSize) // read once, since a lossy reader's entry may change under it
+	if e.flags != 0 || e.call != 0 || e.size != uint32(size) || padded(size) >= len(rest) || e.number != uint32(c.Count) || e.sum != r.j.checksumOfEntry(e, c.Position) {
+		return nil, false
+	}
+	m.Form, m.PID, m.Call, m.Buffer = e.form, int(e.pid), 0, 0
+	c.Count, c.Position, c.Bytes = c.Count+1, c.Position+uint64(entrySize+padded(size)), c.Bytes+uint64(size)
+	sys.Prefetch(rest, lookAhead)
+	return rest[:size], true
+}
+
 // Read fills m from the message at c, which has been committed, and moves c past it.
 // After an error c is as it was. If that is errs.Corrupt, SkipDamage finds the next.
 func (r *Reader) Read(c *Cursor, mode Mode, m *Message) error {
+	data, ok := r.View(c, m)
+	if !ok {
+		return r.readOther(c, mode, m)
+	}
+	if mode != Skip {
+		m.Data = append(m.Data[:0], data...)
+	}
+	return nil
+}
+
+// readOther is Read for a message that View cannot show.
+func (r *Reader) readOther(c *Cursor, mode Mode, m *Message) (err error) {
 	j := r.j
 	if r.segment.Index != c.Segment || r.segment.Bytes == nil {
 		if err := j.enter(&r.segment, c, sys.Read); err != nil {
@@ -69,29 +88,15 @@ func (r *Reader) Read(c *Cursor, mode Mode, m *Message) error {
 		}
 	}
 	stored, rest := entryIn(&r.segment, c.Position)
-	e := *stored
-	if e.sum != j.checksumOfEntry(&e, c.Position) || e.number != uint32(c.Count) || e.size > j.largest {
+	e := new(*stored)
+	if e.sum != j.checksumOfEntry(e, c.Position) || e.number != uint32(c.Count) || e.size > j.largest {
 		m.Call = 0
 		return errs.Because(errs.Corrupt, "the header of message %d fails its checksum", c.Count+1)
 	}
 	m.Form, m.PID, m.Call, m.Buffer = e.form, int(e.pid), e.call, 0
-	room := padded(int(e.size))
-	if room >= len(rest) || e.flags != 0 || mode == Skip || j.checked {
-		return r.readOther(c, &e, mode, m)
-	}
-	c.Count, c.Position, c.Bytes = c.Count+1, c.Position+uint64(entrySize+room), c.Bytes+uint64(e.size)
 	sys.Prefetch(rest, lookAhead)
-	m.take(rest[:e.size], mode)
-	return nil
-}
-
-// readOther is the rest of Read for a message that needs more than one copy from its segment.
-func (r *Reader) readOther(c *Cursor, e *entry, mode Mode, m *Message) (err error) {
-	j, p := r.j, spool.Place{Position: c.Position, Segment: r.segment}
-	_, rest := entryIn(&r.segment, c.Position)
-	sys.Prefetch(rest, lookAhead)
-	data, room := rest, padded(int(e.size))
-	switch simple := room < len(rest) && (e.flags == 0 || e.flags == piped && !mode.Keeps()); {
+	p, data, room := spool.Place{Position: c.Position, Segment: r.segment}, rest, padded(int(e.size))
+	switch simple := room < len(rest) && (e.flags == 0 || e.flags == piped && mode == Copy); {
 	case !simple:
 		err = j.readParts(&p, e, mode, m)
 	case e.flags == piped:
@@ -99,7 +104,7 @@ func (r *Reader) readOther(c *Cursor, e *entry, mode Mode, m *Message) (err erro
 		fallthrough
 	default:
 		if p.Position += uint64(entrySize + room); err == nil && mode != Skip {
-			m.take(data[:e.size], mode)
+			m.Data = append(m.Data[:0], data[:e.size]...)
 		}
 	}
 	if err != nil {
@@ -142,7 +147,7 @@ func (j *Journal) readParts(p *spool.Place, e *entry, mode Mode, m *Message) (er
 	case m.Buffer != 0 && mode == InPlace:
 		m.Data = elsewhere
 	default:
-		if m.Data = append(m.Data[:0], elsewhere...); mode.Keeps() && e.flags&piped != 0 {
+		if m.Data = append(m.Data[:0], elsewhere...); mode != Copy && e.flags&piped != 0 {
 			return j.spool.Walk(p, e.room(), func(_ spool.Segment, part []byte) { elsewhere = elsewhere[copy(part, elsewhere):] })
 		}
 	}
@@ -159,12 +164,9 @@ func (j *Journal) readBytes(p *spool.Place, length, size int, m *codec.Message) 
 	return j.spool.Read(p, m.Data, size)
 }
 
-// Again is Read for a message that was read before in a mode that Keeps it. It gives no view.
+// Again is Read in mode Keep or InPlace for a message that was read in one of those before.
 func (r *Reader) Again(c Cursor, mode Mode, m *Message) error {
 	j := r.j
-	if mode == View {
-		mode = Copy
-	}
 	if err := j.enter(&r.segment, &c, sys.Read); err != nil {
 		return err
 	}
@@ -214,8 +216,8 @@ search:
 		for end := min(p.Position+uint64(len(p.Rest())), next.Position); p.Position < end; p.Position += entrySize {
 			e, _ := entryIn(&p.Segment, p.Position)
 			n := uint64(e.number - uint32(c.Count))
-			// None is lost if the cursor only had the wrong segment.
-			if n < next.Count-c.Count && (n > 0 || p.Segment.Index != c.Segment) && j.isSound(e, p.Position) {
+			// None is lost if the cursor only had the wrong place, as after an entry that a killed sender left.
+			if n < next.Count-c.Count && (n > 0 || p.Segment.Index != c.Segment || p.Position > c.Position) && j.isSound(e, p.Position) {
 				// Their sizes are lost with them, so the count of bytes is close, not exact.
 				bytes := min(c.Bytes+p.Position-c.Position-n*entrySize, next.Bytes)
 				next = Cursor{Count: c.Count + n, Position: p.Position, Bytes: bytes, Segment: p.Segment.Index}

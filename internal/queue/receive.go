@@ -12,7 +12,7 @@ import (
 	"github.com/pipepost/pipepost/internal/wait"
 )
 
-// A receiver copies a message out and then commits the head. If it dies before,
+// A receiver reads a message and then commits the head. If it dies before,
 // the message stays; if after, it takes that one message with it.
 
 // A Receipt is a message that was received, and what must be done about it.
@@ -34,12 +34,14 @@ type Debt struct {
 // IsCall reports whether the message that was borrowed is a call.
 func (d *Debt) IsCall() bool { return d.Taken.id != 0 }
 
-// A Viewer is shown a message that was read in mode View and was not copied. It runs under the
-// head guard, so it must be quick, and must not keep the bytes.
-type Viewer func(codec.Form, []byte)
+// A Viewer lets a receive in mode Copy do without the copy. It is shown the message that is about to
+// be taken, where it lies, and returns the Data of the receipt. If the message cannot be shown, it
+// is given nil, and returns the memory to copy the message into. It runs under the head guard, so
+// it must run none of the user's code, and must not keep the bytes.
+type Viewer func(form codec.Form, data []byte) []byte
 
 // Receive fills r with the next message. It gives io.EOF once the mailbox is sealed and
-// drained. If it only tries, it gives errs.Empty rather than wait. Only mode View needs a Viewer.
+// drained. If it only tries, it gives errs.Empty rather than wait. The Viewer may be nil.
 func (q *Queue) Receive(ctx context.Context, p wait.Patience, r *Receipt, view Viewer) (err error) {
 	if err := q.Handle.Enter(); err != nil {
 		return err

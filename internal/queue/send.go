@@ -55,7 +55,8 @@ func (q *Queue) Send(s *Sending, msgs []codec.Message) (sent int, err error) {
 	return sent, err
 }
 
-// prepareToSend says why nothing can be sent, or makes the count of places true enough for n messages.
+// prepareToSend says why nothing can be sent. It also recalls the loans of ended holders, if those
+// could leave no room for n messages.
 func (q *Queue) prepareToSend(s *Sending, n int) error {
 	if _, err := q.owner.Check(q.Handle); err != nil || q.capacity == Rendezvous {
 		return err
@@ -63,7 +64,6 @@ func (q *Queue) prepareToSend(s *Sending, n int) error {
 	if err := q.log.Failed(); err != nil {
 		return err
 	}
-	// A loan whose holder has ended takes a place again, which matters near the limit.
 	if loans := q.loanCount(); loans.open() > 0 && q.vacancies(q.log.Tail.Load(), q.log.Head.Load().Count(), 0) < int64(loans.open()+n) {
 		return q.recall(s.Ctx, s.Patience)
 	}

@@ -53,6 +53,9 @@ func (q *Queue) unlockHead() {
 // takeLocked may also pass over a call that was cancelled, and report false.
 func (q *Queue) takeLocked(r *Receipt, view Viewer) (ok bool, err error) {
 	if q.loanCount().returned() > 0 {
+		if view != nil {
+			r.Data = view(0, nil)
+		}
 		return q.takeReturned(r)
 	}
 	var cell int
@@ -68,6 +71,13 @@ func (q *Queue) takeLocked(r *Receipt, view Viewer) (ok bool, err error) {
 	race.Acquire(q.Handle.ID)
 	var at journal.Cursor
 	q.log.Head.Current(head, &at)
+	if view != nil {
+		data, viewed := q.reader.View(&at, &r.Message)
+		if r.Data = view(r.Form, data); viewed {
+			q.log.MoveHead(head, &at)
+			return true, nil
+		}
+	}
 	if err := q.reader.Read(&at, r.Mode, &r.Message); err != nil {
 		return false, q.passDamage(head, r, err)
 	}
@@ -75,12 +85,6 @@ func (q *Queue) takeLocked(r *Receipt, view Viewer) (ok bool, err error) {
 		at.Tally++
 	} else if r.Call == 0 && r.Mode.Keeps() {
 		r.Loan = q.openLoan(cell, head, &r.Message)
-	}
-	if r.Viewed {
-		if ok {
-			view(r.Form, r.Data)
-		}
-		r.Data, r.Viewed = nil, ok // those bytes are not the caller's to reuse
 	}
 	q.log.MoveHead(head, &at)
 	return ok, nil

@@ -14,8 +14,8 @@ import (
 // and has used it up, lets more gather before it looks again.
 //
 // On a busy one, a side that is rung for the first message or place takes the CPU from the side
-// that rang. So one that has lately found plenty takes a nap, in which nobody rings it, before
-// it sleeps.
+// that rang. So after a look has found plenty, each of the next few waits begins with a nap, in which
+// nobody rings the waiter.
 const (
 	trickle   = 64 // messages or places, from which a look was worth its cost
 	gathering = 4 * time.Microsecond
@@ -29,7 +29,7 @@ type Pace struct {
 }
 
 // FoundMessages says how many messages a look found. A request and its reply come one at a
-// time, and are never held back.
+// time, and count as no trickle.
 func (p *Pace) FoundMessages(n int64) { p.found(n, n > 1) }
 
 // FoundRoom says how many places a look found, out of the given capacity. A small one would
@@ -60,7 +60,7 @@ func (p *Pace) BeforeLook(patience Patience) {
 	}
 }
 
-// nap sleeps for a moment if that can help, and reports whether it did. P may be nil.
+// nap sleeps for a moment if that can help, and reports whether it did. A nil Pace takes none.
 func (p *Pace) nap() bool {
 	if p == nil || p.naps.Load() <= 0 || !isBusy(sys.Now()) || !yielding.CompareAndSwap(false, true) {
 		return false

@@ -41,7 +41,7 @@ var (
 	lastRing atomic.Int64
 	// sharesCPU says that the last yield to end a wait let another thread run.
 	sharesCPU atomic.Bool
-	// nextNap is the earliest time at which stepAside naps again.
+	// nextNap is the earliest time at which napToMove naps again.
 	nextNap atomic.Int64
 )
 
@@ -112,9 +112,14 @@ func (s *spinState) watch(ws []*Waiter) bool {
 			runtime.Gosched() // the other side may be a goroutine
 			now = sys.Now()
 		}
+		if napToMove(now) {
+			if now = sys.Now(); changed(ws) {
+				return true
+			}
+			continue
+		}
 		before := now
-		now = stepAside(now)
-		if changed(ws) {
+		if now = yield(now); changed(ws) {
 			sharesCPU.Store(now-before > busyTime && !oneCPU)
 			return true
 		}
@@ -122,17 +127,17 @@ func (s *spinState) watch(ws []*Waiter) bool {
 	return false
 }
 
-// stepAside is yield, except that now and then it naps if the other side seems to be on this CPU.
+// napToMove naps now and then, if the other side seems to be on this CPU, and reports whether it did.
 // The kernel takes up to 40 ms to part two threads that keep yielding to each other, but it looks
 // for an idle CPU whenever a thread wakes.
-func stepAside(now time.Duration) time.Duration {
+func napToMove(now time.Duration) bool {
 	if !sharesCPU.Load() || int64(now) < nextNap.Load() {
-		return yield(now)
+		return false
 	}
 	sharesCPU.Store(false)
 	nextNap.Store(int64(now + napInterval))
 	sys.Nap()
-	return sys.Now()
+	return true
 }
 
 // yield offers this thread's CPU to another. It takes the time before, and returns the time after.

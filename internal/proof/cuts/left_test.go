@@ -119,10 +119,16 @@ func TestEntryOfAKilledSenderHidesNoLaterMessage(t *testing.T) {
 	send(long, make([]byte, len(message(0))+100))
 	require.NoError(t, os.Rename(file(short, "data"), file(long, "data")))
 
-	with(openPersistent(long))(t, func(m *mailbox.Mailbox[[]byte]) {
-		later := sendRange(t, m, 1, 4)
-		ids, losses := drain(t, m)
-		require.Equal(t, append([]int{0}, later...), ids)
-		require.Zero(t, losses)
-	})
+	with(openPersistent(long))(t, func(m *mailbox.Mailbox[[]byte]) { sendRange(t, m, 1, 4) })
+
+	// A copy has forgotten where the first cut was, so its reader must search, and reports a loss.
+	copied := t.TempDir()
+	require.NoError(t, os.CopyFS(file(copied, ""), os.DirFS(file(long, ""))))
+	for dir, wantLosses := range map[string]int{long: 0, copied: 1} {
+		with(openPersistent(dir))(t, func(m *mailbox.Mailbox[[]byte]) {
+			ids, losses := drain(t, m)
+			require.Equal(t, []int{0, 1, 2, 3}, ids)
+			require.Equal(t, wantLosses, losses)
+		})
+	}
 }
