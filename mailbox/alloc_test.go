@@ -5,6 +5,8 @@ package mailbox_test
 import (
 	"errors"
 	"fmt"
+	"runtime/debug"
+	"strings"
 	"testing"
 
 	"github.com/stretchr/testify/assert"
@@ -37,21 +39,23 @@ func TestSteadySendAndReceiveIntoAllocateNothing(t *testing.T) {
 	}
 }
 
-func TestStructOfScalarsAllocatesOnceForAllItsShortStrings(t *testing.T) {
-	for _, l := range allLanes {
-		s := newSite(t)
-		m := create[reading](s, "box", several, l.with()...)
-		out := reading{1, "here", "now"}
-		var in reading
-		var err error
-		const run = 1000 // which crosses segments
-		allocations := testing.AllocsPerRun(5, func() {
-			for range run {
-				err = errors.Join(err, m.Send(s.ctx, out), m.ReceiveInto(s.ctx, &in))
-			}
-		})
-		require.NoError(t, err)
-		assert.Equal(t, out, in)
-		assert.EqualValues(t, run, allocations, l)
+func TestStructOfScalarsAllocatesOnlyForItsStrings(t *testing.T) {
+	const run = 1000                                 // which crosses segments
+	defer debug.SetGCPercent(debug.SetGCPercent(-1)) // since a collection empties the pools
+	for out, want := range map[reading]int{{1, "short", "and shared"}: 1, {1, "short", strings.Repeat("long", 10)}: 2} {
+		for _, l := range allLanes {
+			s := newSite(t)
+			m := create[reading](s, "box", several, l.with()...)
+			var in reading
+			var err error
+			allocations := testing.AllocsPerRun(20, func() {
+				for range run {
+					err = errors.Join(err, m.Send(s.ctx, out), m.ReceiveInto(s.ctx, &in))
+				}
+			})
+			require.NoError(t, err)
+			assert.Equal(t, out, in)
+			assert.EqualValues(t, want*run, allocations, l)
+		}
 	}
 }

@@ -15,7 +15,7 @@ func (d *decoder) namedFields(p *plan, a address, n uint64, depth int) error {
 		expected = nil
 	}
 	for ; n > 0; n-- {
-		done, size := usualFields(d.in[d.pos:], expected[:min(uint64(len(expected)), n)], a)
+		done, size := usualFields(d.in[d.pos:], expected[:min(uint64(len(expected)), n)], a, false)
 		d.pos += size
 		if expected, n = expected[done:], n-uint64(done); n == 0 {
 			break

@@ -116,9 +116,11 @@ func (e *encoder) flatStruct(m *Message, p *plan, a address, limit int) bool {
 }
 
 // usualFields decodes the first of the fields, for as long as they come in order and in their
-// usual forms. It returns how many those are, and how many bytes they take. A window may reach
-// into the input's spare capacity, but nothing that is found there is used.
-func usualFields(in []byte, fields []*field, a address) (n, pos int) {
+// usual forms. It returns how many those are, and how many bytes they take. If only all will do
+// and some are missing, it saves allocating the strings, and returns 0.
+//
+// A window may reach into the input's spare capacity, but nothing that is found there is used.
+func usualFields(in []byte, fields []*field, a address, onlyAll bool) (n, pos int) {
 	var found [flatFields + 1]foundString
 	strings := uint(0)
 run:
@@ -151,6 +153,9 @@ run:
 		}
 		n++
 	}
+	if onlyAll && n < len(fields) {
+		return 0, 0
+	}
 	if strings > 0 { // they share one allocation, with what lies between them
 		start := found[0].start
 		all := string(in[start:found[strings-1].end])
@@ -179,7 +184,7 @@ func (p *plan) decodeFlat(in []byte, a address) bool {
 	if cap(in)-len(in) < windowSize && len(in) <= 3*windowSize { // the last windows would not fit
 		in = append(make([]byte, 0, 4*windowSize), in...)
 	}
-	n, size := usualFields(in[1:], p.fields, a)
+	n, size := usualFields(in[1:], p.fields, a, true)
 	return n == len(p.fields) && 1+size == len(in)
 }
 
