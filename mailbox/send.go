@@ -17,7 +17,8 @@ import (
 // On error v is never delivered, unless the disk of a [Durable] mailbox has failed. The
 // error is ctx's if that ends first, fs.ErrClosed if the handle is closed, [ErrSealed],
 // [ErrTooLarge], [ErrQuota], or [ErrGone] if the last owner dies or closes.
-func (m *Mailbox[T]) Send(ctx context.Context, v T) (err error) {
+func (m *Mailbox[T]) Send(ctx context.Context, v T) error {
+	var err error
 	s := queue.Sending{Ctx: ctx}
 	// Encoding these would change nothing, and costs a tenth of a send.
 	if p, ok := any(&v).(*[]byte); ok && *p != nil && int64(len(*p)) <= m.q.Handle.MaxSize {
