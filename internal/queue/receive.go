@@ -66,7 +66,6 @@ func (q *Queue) backlogSeen() int64 { return int64(q.tailSeen.Load() - q.log.Hea
 
 func (q *Queue) awaitMessage(ctx context.Context, p wait.Patience, r *Receipt, view Viewer) error {
 	w := q.lines.Waiter(wait.Takers, p)
-	w.Pace = &q.takePace
 	for {
 		ok, err := q.poll(ctx, &w, r, view)
 		if !ok && err == nil {

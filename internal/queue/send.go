@@ -122,7 +122,6 @@ func (q *Queue) hasSurplusRoom(n int) bool {
 
 func (q *Queue) awaitRoom(s *Sending, msgs []codec.Message) (n int, err error) {
 	w := q.lines.Waiter(wait.Givers, s.Patience)
-	w.Pace = &q.sendPace
 	for n == 0 && err == nil {
 		n, err = q.pollRoom(s, &w, msgs)
 	}

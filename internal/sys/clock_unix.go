@@ -27,7 +27,3 @@ func calibrate() (at time.Time, sinceBoot time.Duration) {
 
 // Now reads a monotonic clock that the processes of one time namespace share.
 func Now() time.Duration { return startSinceBoot + time.Since(start) }
-
-// Nap blocks this thread for as short a time as the system will, which on Linux is about
-// 50 µs. Package time cannot sleep for less than a millisecond in an idle process.
-func Nap() { _, _ = unix.Select(0, nil, nil, nil, &unix.Timeval{Usec: 1}) }

@@ -42,7 +42,6 @@ const (
 var start = time.Now()
 
 func Now() time.Duration { return time.Since(start) }
-func Nap()               {}
 func Yield()             {}
 func wakeMonitor()       {}
 

@@ -96,7 +96,6 @@ func (t *Topic) vacancies(tail, slowest uint64) int64 {
 
 func (t *Topic) awaitRoom(p *publishing, msg []codec.Message) error {
 	w := t.lines.Waiter(wait.Givers, p.patience)
-	w.Pace = &t.pace
 	defer w.Leave()
 	for {
 		turn, err := w.Look(p.ctx)

@@ -155,7 +155,7 @@ func (s *Subscription) Receive(ctx context.Context, p wait.Patience, r *Receipt)
 
 func (s *Subscription) waiter(p wait.Patience) wait.Waiter {
 	w := s.lines.Waiter(wait.Unordered, p)
-	w.Outlives, w.Pace = true, &s.pace
+	w.Outlives = true
 	return w
 }
 

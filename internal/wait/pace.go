@@ -7,49 +7,35 @@ import (
 	"github.com/pipepost/pipepost/internal/sys"
 )
 
-// The two sides of a stream do best when each moves many messages at a time.
-//
-// On a quiet machine, each look at the other end takes a cache line from the process that is
-// busy there, and slows it more than a message does. So a side that has just found a trickle,
-// and has used it up, lets more gather before it looks again.
-//
-// On a busy one, a side that is rung for the first message or place takes the CPU from the side
-// that rang. So after a look has found plenty, each of the next few waits begins with a nap, in which
-// nobody rings the waiter.
+// Each look at the other end of a stream takes a cache line from the process that is busy
+// there, and slows it more than a message does. So a side that has just found a
+// trickle, and has used it up, lets more gather before it looks again.
 const (
-	trickle   = 64 // messages or places, from which a look was worth its cost
-	gathering = 4 * time.Microsecond
-	napCredit = 8 // the naps that one look which found plenty allows
+	trickleEnd = 64 // from so many messages or places, a look was worth its cost
+	gathering  = 4 * time.Microsecond
 )
 
-// A Pace remembers what the last looks at the other end of a stream found.
-type Pace struct {
-	trickling atomic.Bool
-	naps      atomic.Int32
-}
+// A Pace remembers whether the last look found a trickle.
+type Pace struct{ trickling atomic.Bool }
 
 // FoundMessages says how many messages a look found. A request and its reply come one at a
-// time, and count as no trickle.
-func (p *Pace) FoundMessages(n int64) { p.found(n, n > 1) }
+// time, and are never held back.
+func (p *Pace) FoundMessages(n int64) { p.note(n > 1 && n < trickleEnd) }
 
 // FoundRoom says how many places a look found, out of the given capacity. A small one would
 // be empty before enough had gathered.
 func (p *Pace) FoundRoom(n, capacity int64) {
-	if capacity >= 4*trickle {
-		p.found(n, n > 0)
-	}
+	p.note(n > 0 && n < trickleEnd && capacity >= 4*trickleEnd)
 }
 
-func (p *Pace) found(n int64, flows bool) {
-	if trickling := flows && n < trickle; trickling != p.trickling.Load() {
+func (p *Pace) note(trickling bool) {
+	if trickling != p.trickling.Load() {
 		p.trickling.Store(trickling)
 	}
-	if n >= trickle && p.naps.Load() != napCredit {
-		p.naps.Store(napCredit)
-	}
 }
 
-// BeforeLook lets a little time pass without touching shared memory, if that can help.
+// BeforeLook lets a little time pass without touching shared memory, if that can help. On a
+// busy machine it cannot, since the other side is seldom running.
 func (p *Pace) BeforeLook(patience Patience) {
 	if p.trickling.Load() && !patience.Tries() {
 		p.trickling.Store(false)
@@ -58,15 +44,4 @@ func (p *Pace) BeforeLook(patience Patience) {
 			now = sys.Now()
 		}
 	}
-}
-
-// nap sleeps for a moment if that can help, and reports whether it did. A nil Pace takes none.
-func (p *Pace) nap() bool {
-	if p == nil || p.naps.Load() <= 0 || !isBusy(sys.Now()) || !yielding.CompareAndSwap(false, true) {
-		return false
-	}
-	p.naps.Add(-1)
-	sys.Nap()
-	yielding.Store(false)
-	return true
 }

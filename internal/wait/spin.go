@@ -27,8 +27,6 @@ const (
 	yieldPenalty = 50
 	forgiven     = 150 * time.Millisecond
 	largestDebt  = time.Second
-
-	napInterval = time.Millisecond
 )
 
 var (
@@ -39,10 +37,6 @@ var (
 	debtEnds atomic.Int64
 	// lastRing is when this process last woke another, whose answer it may now await.
 	lastRing atomic.Int64
-	// sharesCPU says that the last yield to end a wait let another thread run.
-	sharesCPU atomic.Bool
-	// nextNap is the earliest time at which napToMove naps again.
-	nextNap atomic.Int64
 )
 
 type spinState struct {
@@ -61,10 +55,6 @@ func spin(ws []*Waiter) bool {
 	lead := ws[0]
 	if lead.spun || slices.ContainsFunc(ws, func(w *Waiter) bool { return !w.turn }) {
 		return false
-	}
-	if lead.Pace.nap() {
-		lead.spun = true
-		return changed(ws)
 	}
 	misses := &lead.lines.misses[lead.list]
 	if n := misses.Load(); n < spinMisses || n%spinRetry == 0 {
@@ -112,32 +102,11 @@ func (s *spinState) watch(ws []*Waiter) bool {
 			runtime.Gosched() // the other side may be a goroutine
 			now = sys.Now()
 		}
-		if napToMove(now) {
-			if now = sys.Now(); changed(ws) {
-				return true
-			}
-			continue
-		}
-		before := now
 		if now = yield(now); changed(ws) {
-			sharesCPU.Store(now-before > busyTime && !oneCPU)
 			return true
 		}
 	}
 	return false
-}
-
-// napToMove naps now and then, if the other side seems to be on this CPU, and reports whether it did.
-// The kernel takes up to 40 ms to part two threads that keep yielding to each other, but it looks
-// for an idle CPU whenever a thread wakes.
-func napToMove(now time.Duration) bool {
-	if !sharesCPU.Load() || int64(now) < nextNap.Load() {
-		return false
-	}
-	sharesCPU.Store(false)
-	nextNap.Store(int64(now + napInterval))
-	sys.Nap()
-	return true
 }
 
 // yield offers this thread's CPU to another. It takes the time before, and returns the time after.

@@ -53,8 +53,6 @@ type Waiter struct {
 	// Outlives keeps the wait going when the object is gone.
 	Outlives bool
 	Patience Patience
-	// Pace, if set, is that of the stream which the waiter is one side of.
-	Pace *Pace
 
 	lines  *Lines
 	list   List
