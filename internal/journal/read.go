@@ -56,12 +56,12 @@ func (r *Reader) View(c *Cursor, m *Message) (data []byte, ok bool) {
 		return nil, false
 	}
 	e, rest := entryIn(&r.segment, c.Position)
-	size := int(e.size % spool.SegmentSize) // read once, since a lossy reader's entry may change under it
-	if e.flags != 0 || e.call != 0 || e.size != uint32(size) || padded(size) >= len(rest) || e.number != uint32(c.Count) || e.sum != r.j.checksumOfEntry(e, c.Position) {
+	size := e.size // read once, since a lossy reader's entry may change under it
+	if e.flags != 0 || e.call != 0 || size > r.j.largest || padded(int(size)) >= len(rest) || e.number != uint32(c.Count) || e.sum != r.j.checksumOfEntry(e, c.Position) {
 		return nil, false
 	}
 	m.Form, m.PID, m.Call, m.Buffer = e.form, int(e.pid), 0, 0
-	c.Count, c.Position, c.Bytes = c.Count+1, c.Position+uint64(entrySize+padded(size)), c.Bytes+uint64(size)
+	c.Count, c.Position, c.Bytes = c.Count+1, c.Position+uint64(entrySize+padded(int(size))), c.Bytes+uint64(size)
 	sys.Prefetch(rest, lookAhead)
 	return rest[:size], true
 }

@@ -185,7 +185,7 @@ func (q *Queue) put(s *Sending, msgs []codec.Message) (n int, err error) {
 	// The head only moves on, so an old reading of it errs on the safe side.
 	vacant := q.vacancies(tail, q.headSeen.Count, loans)
 	if vacant < int64(len(msgs)) {
-		vacant = q.lookAtHead(s.Patience, tail, loans)
+		vacant = q.lookAtHead(s, tail, loans)
 	}
 	switch {
 	case tail&journal.Sealed != 0:
@@ -201,8 +201,8 @@ func (q *Queue) put(s *Sending, msgs []codec.Message) (n int, err error) {
 	return n, err
 }
 
-func (q *Queue) lookAtHead(p wait.Patience, tail journal.Word, loans loanCount) (vacant int64) {
-	q.sendPace.BeforeLook(p)
+func (q *Queue) lookAtHead(s *Sending, tail journal.Word, loans loanCount) (vacant int64) {
+	q.sendPace.BeforeLook(s.Patience)
 	q.headSeen.Count = q.log.Head.Load().Count()
 	vacant = q.vacancies(tail, q.headSeen.Count, loans)
 	q.sendPace.FoundRoom(vacant, q.capacity)
